@@ -1,0 +1,1 @@
+"""Highly adaptive principal-component learners and cross-fitted causal estimates."""

@@ -1,0 +1,1 @@
+"""Covariates to kernels to principal-component scores. Never sees an outcome."""

@@ -1,0 +1,1 @@
+"""A data frame to a validated study, folds, nuisance fits, targeting and inference."""

@@ -1,0 +1,1 @@
+"""The result, its summaries, diagnostics and plots."""

@@ -1,0 +1,1 @@
+"""Scores and a response to coefficient paths and their held-out risks."""
