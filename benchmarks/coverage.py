@@ -1,0 +1,176 @@
+"""Bias, error and coverage of the 95% interval for the effect, on simulated studies.
+
+Draws run seed by seed, so that an interrupted run is balanced over the scenarios.
+"""
+
+import time
+import warnings
+from functools import partial
+from itertools import product
+
+import numpy as np
+import pandas as pd
+
+import hapc_causal
+from benchmarks import common, peers, scenarios
+
+SCENARIOS = {scenario.__name__: scenario for scenario in scenarios.SCENARIOS}
+KEYS = ["scenario", "n", "seed"]
+FIRST_REPORTED_SEED = 10_000  # Defaults are tuned on the seeds below this one.
+
+
+def estimate(estimator: str, study: pd.DataFrame, seed: int, **options):
+    """Run `tmle` or `aipw` as a user would; the folds vary with the draw."""
+    W = scenarios.covariate_names(study)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", hapc_causal.HAPCWarning)  # Poor overlap is by design.
+        return getattr(hapc_causal, estimator)(study, "A", "Y", W, random_state=seed, **options)
+
+
+def double_ml(model: str, make_learners, study: pd.DataFrame, seed: int) -> peers.Effect:
+    W = scenarios.covariate_names(study)
+    return peers.double_ml(model, study, "A", "Y", W, make_learners(seed), seed)
+
+
+def libraries(seed: int) -> tuple:
+    return (
+        hapc_causal.PCHALibraryRegressor(random_state=seed),
+        hapc_causal.PCHALibraryClassifier(random_state=seed),
+    )
+
+
+METHODS = {
+    "oracle": partial(estimate, "tmle", predictions={"q0": "q0", "q1": "q1", "g1": "g1"}),
+    "tmle": partial(estimate, "tmle"),
+    "aipw": partial(estimate, "aipw"),
+    "single_sample": partial(estimate, "tmle", n_folds=1),
+    "irm_library": partial(double_ml, "IRM", libraries),
+    "irm_forest": partial(double_ml, "IRM", peers.forests),
+    "irm_boosting": partial(double_ml, "IRM", peers.boosting),
+    "plr_library": partial(double_ml, "PLR", libraries),
+    "plr_forest": partial(double_ml, "PLR", peers.forests),
+}
+# Each of our methods, and the peers it is set beside.
+COMPARISONS = {
+    "tmle": ["irm_forest", "irm_boosting"],
+    "irm_library": ["irm_forest"],
+    "plr_library": ["plr_forest"],
+}
+
+
+def measure(method: str, scenario: str, n: int, seed: int) -> dict:
+    study = scenarios.draw(SCENARIOS[scenario], n, seed)
+    effect, seconds = common.timed(METHODS[method], study, seed, clock=time.process_time)
+    return {method: record(effect, seconds)}
+
+
+def record(effect, seconds: float) -> dict:
+    lower, upper = effect.ci
+    return {
+        "estimate": effect.estimate,
+        "std_error": effect.std_error,
+        "lower": lower,
+        "upper": upper,
+        "seconds": seconds,
+    }
+
+
+def target(method: str, scenario: str) -> float:
+    if method.startswith("plr"):
+        return scenarios.true_variance_weighted_effect(SCENARIOS[scenario])
+    return scenarios.true_ate(SCENARIOS[scenario])
+
+
+def score(results: pd.DataFrame) -> pd.DataFrame:
+    """Add each draw's error, whether its interval covers, and the oracle's error on that draw."""
+    truth = np.array(list(map(target, results["method"], results["scenario"])))
+    results = results.assign(
+        error=results["estimate"] - truth,
+        covers=(results["lower"] <= truth) & (truth <= results["upper"]),
+        scenario=pd.Categorical(results["scenario"], list(SCENARIOS)),
+    )
+    oracle = results.loc[results["method"] == "oracle", [*KEYS, "error"]]
+    return results.merge(oracle, on=KEYS, how="left", suffixes=("", "_oracle"))
+
+
+def summarise(draws: pd.DataFrame) -> dict:
+    coverage = draws["covers"].mean(skipna=False)
+    rmse = common.rms(draws["error"].to_numpy())
+    return {
+        "bias": draws["error"].mean(skipna=False),
+        "RMSE": rmse,
+        "RMSE / oracle": rmse / common.rms(draws["error_oracle"].to_numpy()),
+        "width": (draws["upper"] - draws["lower"]).mean(),
+        "SE / SD": draws["std_error"].mean() / draws["error"].std(),
+        "coverage": f"{coverage:.3f} ± {np.sqrt(coverage * (1 - coverage) / len(draws)):.3f}",
+        "CPU s": draws["seconds"].mean(),
+        "draws": len(draws),
+    }
+
+
+def report_method(results: pd.DataFrame, method: str) -> None:
+    groups = results[results["method"] == method].groupby(["n", "scenario"], observed=True)
+    rows = [{"n": n, "scenario": name} | summarise(draws) for (n, name), draws in groups]
+    if rows:
+        common.print_table(method, pd.DataFrame(rows).dropna(axis=1, how="all"))
+
+
+def report_comparison(results: pd.DataFrame, ours: str, others: list[str]) -> None:
+    """Set `ours` beside `others`, on the draws that all of them have."""
+    methods = [ours, *others]
+    results = results[results["method"].isin(methods)]
+    results = results[
+        results.groupby(KEYS, observed=True)["method"].transform("size") == len(methods)
+    ]
+    rows = []
+    for n, same_size in results.groupby("n"):
+        block = []
+        for name, draws in same_size.groupby("scenario", observed=True):
+            by_method = {method: draws[draws["method"] == method] for method in methods}
+            rmse = {m: common.rms(own["error"].to_numpy()) for m, own in by_method.items()}
+            block.append(
+                {"n": n, "scenario": name, f"RMSE, {ours}": rmse[ours]}
+                | {f"RMSE / {other}'s": rmse[ours] / rmse[other] for other in others}
+                | {f"coverage, {m}": f"{own['covers'].mean():.2f}" for m, own in by_method.items()}
+                | {"draws": str(len(by_method[ours]))}
+            )
+        means = pd.DataFrame(block).filter(like="/").apply(common.geometric_mean).to_dict()
+        rows += [*block, {"n": n, "scenario": "geometric mean"} | means]
+    if rows:
+        common.print_table(f"{ours} beside its peers, on the same draws", rows)
+
+
+def main() -> None:
+    parser = common.make_parser(__doc__)
+    common.add_selection(parser, "--methods", METHODS)
+    common.add_selection(parser, "--scenarios", SCENARIOS)
+    parser.add_argument("--sizes", nargs="+", type=int, default=[500, 2000])
+    parser.add_argument("--draws", type=int, default=200)
+    parser.add_argument("--first-seed", type=int, default=FIRST_REPORTED_SEED)
+    common.add_store_options(parser)
+    args = parser.parse_args()
+
+    seeds = range(args.first_seed, args.first_seed + args.draws)
+    store = common.Store(args.results / "coverage", KEYS)
+    if not args.report_only:
+        draws = list(product(args.sizes, seeds, args.scenarios))
+        for_each = product(draws, args.methods)
+        store.complete(measure, ((m, name, n, seed) for (n, seed, name), m in for_each), args.jobs)
+
+    # The oracle and the peers are read from earlier runs too.
+    results = store.read_all(METHODS)
+    results = results[
+        results["scenario"].isin(args.scenarios)
+        & results["n"].isin(args.sizes)
+        & results["seed"].isin(seeds)
+    ]
+    results = score(results)
+    for method in args.methods:
+        report_method(results, method)
+        others = [peer for peer in COMPARISONS.get(method, []) if peer in set(results["method"])]
+        if others:
+            report_comparison(results, method, others)
+
+
+if __name__ == "__main__":
+    main()

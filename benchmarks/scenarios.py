@@ -1,0 +1,178 @@
+"""Simulated observational studies whose true effect and nuisance functions are known."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit
+
+
+class Population(NamedTuple):
+    """Covariates with their true propensity and mean outcome under each arm."""
+
+    W: np.ndarray
+    g1: np.ndarray
+    q0: np.ndarray
+    q1: np.ndarray
+    binary_outcome: bool = False
+
+
+Scenario = Callable[[int, np.random.Generator], Population]
+
+
+def kang_schafer(n: int, rng: np.random.Generator) -> Population:
+    """Kang and Schafer (2007): strong confounders, seen only through distortions."""
+    z = rng.normal(size=(n, 4))
+    W = np.column_stack(
+        [
+            np.exp(z[:, 0] / 2),
+            z[:, 1] / (1 + np.exp(z[:, 0])) + 10,
+            (z[:, 0] * z[:, 2] / 25 + 0.6) ** 3,
+            (z[:, 1] + z[:, 3] + 20) ** 2,
+        ]
+    )
+    q0 = 210 + z @ [27.4, 13.7, 13.7, 13.7]
+    return Population(W, expit(z @ [-1, 0.5, -0.25, -0.1]), q0, q0 + 10)
+
+
+def linear(n: int, rng: np.random.Generator) -> Population:
+    """A plain regression would be right: flexibility should cost nothing here."""
+    W = rng.normal(size=(n, 10))
+    W[:, 6:] = W[:, 6:] > 0
+    g1 = expit(W[:, :3] @ [0.6, -0.5, 0.4] + 0.5 * W[:, 6] - 0.3)
+    q0 = W[:, :4] @ [1, -1, 1, 0.5] + W[:, 6]
+    return Population(W, g1, q0, q0 + 1)
+
+
+def smooth(n: int, rng: np.random.Generator) -> Population:
+    """Curved confounding with a pure interaction."""
+    W = rng.uniform(-1, 1, (n, 5))
+    wave, product, square = np.sin(3 * W[:, 0]), W[:, 1] * W[:, 2], W[:, 3] ** 2
+    q0 = 2 * (wave + product + square)
+    return Population(W, expit(wave + 1.5 * product + square - 0.4), q0, q0 + 1 + W[:, 0])
+
+
+def steps(n: int, rng: np.random.Generator) -> Population:
+    """Thresholds, as where clinical guidelines decide who is treated."""
+    W = rng.random((n, 6))
+    single = 1.0 * (W[:, 0] > 0.4)
+    joint = 1.0 * (W[:, 1] > 0.5) * (W[:, 2] > 0.3)
+    g1 = expit(-1 + 1.2 * single + 1.2 * joint - 0.6 * W[:, 3])
+    q0 = 2 * single + 2 * joint - W[:, 3]
+    return Population(W, g1, q0, q0 + 0.5 + single)
+
+
+def binary(n: int, rng: np.random.Generator) -> Population:
+    """A cohort with mixed covariate types and a yes/no outcome."""
+    W = np.column_stack(
+        [
+            rng.random(n) < 0.5,
+            rng.random(n) < 0.65,
+            rng.integers(0, 5, n),
+            rng.normal(55, 12, n),
+            rng.lognormal(0, 0.5, n),
+        ]
+    ).astype(float)
+    age = (W[:, 3] - 55) / 12
+    g1 = expit(-1 + 0.4 * W[:, 1] + 0.25 * W[:, 2] + 0.5 * age - 0.3 * age**2 + 0.3 * W[:, 1] * age)
+    risk = -1.8 + 0.3 * W[:, 0] + 0.3 * W[:, 2] + 0.7 * age - 0.25 * age**2 + 0.5 * np.log(W[:, 4])
+    return Population(W, g1, expit(risk), expit(risk + 0.6), binary_outcome=True)
+
+
+def rare_outcome(n: int, rng: np.random.Generator) -> Population:
+    """An adverse event in about 6% of patients, likelier in the frail, who are treated more."""
+    age, marker, noise = rng.normal(size=(3, n))
+    comorbidities = rng.poisson(np.exp(0.3 * age))
+    smoker = rng.random(n) < 0.25
+    W = np.column_stack([age, marker, comorbidities, smoker, noise]).astype(float)
+    frailty = 0.6 * age + 0.4 * np.minimum(comorbidities, 3) + 0.5 * np.maximum(marker, 0)
+    risk = -4.1 + frailty + 0.6 * smoker
+    g1 = expit(-0.7 + 0.7 * frailty + 0.4 * smoker)
+    return Population(W, g1, expit(risk), expit(risk + 0.5), binary_outcome=True)
+
+
+def rare_exposure(n: int, rng: np.random.Generator) -> Population:
+    """About one row in ten is exposed, and the effect varies with a confounder."""
+    W = rng.uniform(-1, 1, (n, 6))
+    W[:, 4:] = W[:, 4:] > 0.2
+    g1 = expit(-2.8 + 0.8 * W[:, 0] + 0.7 * np.abs(W[:, 1]) + 0.5 * W[:, 4])
+    q0 = 1.5 * W[:, 0] + 2 * np.abs(W[:, 1]) + W[:, 2] * W[:, 4] + W[:, 4]
+    return Population(W, g1, q0, q0 + 1 + 0.5 * W[:, 0])
+
+
+def wide(n: int, rng: np.random.Generator) -> Population:
+    """Forty correlated columns: three confounders, an instrument, a risk factor, and noise."""
+    W = rng.normal(size=(n, 40))
+    for column in range(1, 40):
+        W[:, column] = 0.4 * W[:, column - 1] + np.sqrt(1 - 0.4**2) * W[:, column]
+    W[:, 30:] = W[:, 30:] > 0.5
+    slope, hinge, flag = W[:, 2], np.maximum(W[:, 11], 0), W[:, 33]
+    g1 = expit(-0.6 + 0.5 * slope + 0.8 * hinge + 0.6 * flag - 0.4 * W[:, 24])
+    q0 = slope + 1.5 * hinge + flag + np.tanh(2 * W[:, 17])
+    return Population(W, g1, q0, q0 + 1)
+
+
+def skewed_null(n: int, rng: np.random.Generator) -> Population:
+    """Income, costs and counts with long tails confound a treatment that does nothing."""
+    income = rng.lognormal(0, 1, n)
+    costs = (rng.random(n) < 0.6) * rng.gamma(0.8, 3, n)
+    visits = rng.negative_binomial(1, 0.25, n)
+    W = np.column_stack([income, costs, visits, rng.exponential(size=n), rng.pareto(2.5, n)])
+    g1 = expit(-0.9 + 0.5 * np.log(income) + 0.5 * np.log1p(costs) + 0.3 * np.sqrt(visits))
+    q0 = np.log(income) + np.sqrt(costs) + 0.15 * visits + 0.5 * W[:, 3]
+    return Population(W, g1, q0, q0)
+
+
+def weak_overlap(n: int, rng: np.random.Generator) -> Population:
+    """Severity all but decides treatment: one propensity in eight is outside 0.05 to 0.95."""
+    W = rng.normal(size=(n, 5))
+    severity = 0.8 * W[:, 0] + 0.6 * W[:, 1]
+    q0 = severity + 0.5 * np.maximum(W[:, 0], 0) + np.sin(W[:, 2])
+    return Population(W, expit(1.9 * severity + 0.3 * W[:, 2]), q0, q0 + 1 + 0.3 * W[:, 1])
+
+
+SCENARIOS: list[Scenario] = [
+    kang_schafer,
+    linear,
+    smooth,
+    steps,
+    binary,
+    rare_outcome,
+    rare_exposure,
+    wide,
+    skewed_null,
+    weak_overlap,
+]
+
+
+def draw(scenario: Scenario, n: int, seed: int) -> pd.DataFrame:
+    """One study: covariates W0, W1, ..., treatment A, outcome Y, and the true g1, q0, q1."""
+    rng = np.random.default_rng(seed)
+    W, g1, q0, q1, binary_outcome = scenario(n, rng)
+    A = (rng.random(n) < g1).astype(int)
+    mean = np.where(A == 1, q1, q0)
+    Y = (rng.random(n) < mean).astype(int) if binary_outcome else mean + rng.normal(size=n)
+    return pd.DataFrame(W).add_prefix("W").assign(A=A, Y=Y, g1=g1, q0=q0, q1=q1)
+
+
+def covariate_names(study: pd.DataFrame) -> list[str]:
+    """The covariates of a study made by `draw`."""
+    return [name for name in study if name.startswith("W")]
+
+
+def true_ate(scenario: Scenario) -> float:
+    """The population effect, by Monte Carlo."""
+    return _true_effects(scenario)[0]
+
+
+def true_variance_weighted_effect(scenario: Scenario) -> float:
+    """The effect weighted by g(1 - g), which is what a partially linear model estimates."""
+    return _true_effects(scenario)[1]
+
+
+@cache
+def _true_effects(scenario: Scenario) -> tuple[float, float]:
+    _, g1, q0, q1, _ = scenario(2_000_000, np.random.default_rng(1))
+    return float(np.mean(q1 - q0)), float(np.average(q1 - q0, weights=g1 * (1 - g1)))
