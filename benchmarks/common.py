@@ -1,8 +1,11 @@
 """What the benchmarks share: options, resumable results, timing and Markdown tables."""
 
 import argparse
+import multiprocessing
+import resource
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -96,11 +99,36 @@ def _on_one_thread(function: Callable, *args):
         return function(*args)
 
 
+def shared_means(results: pd.DataFrame, by: str, over: str, value: str) -> pd.DataFrame:
+    """A column of means for each method, over the repetitions that every method has."""
+    table = results.pivot(index=[by, over], columns="method", values=value)
+    return table[results["method"].unique()].dropna().groupby(by).mean()
+
+
 def timed(function: Callable, *args, clock: Callable[[], float] = time.perf_counter, **kwargs):
     """Return what the call returns, and the seconds it took."""
     start = clock()
     value = function(*args, **kwargs)
     return value, clock() - start
+
+
+def median_seconds(function: Callable, budget: float = 3.0, most: int = 9):
+    """Repeat a call until `budget` seconds are spent; return its value and the median time."""
+    times = []
+    while sum(times) < budget and len(times) < most:
+        value, seconds = timed(function)
+        times.append(seconds)
+    return value, float(np.median(times))
+
+
+def in_new_process(function: Callable, *args):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(function, *args).result()
+
+
+def peak_gigabytes() -> float:
+    """The largest resident memory of this process so far (Linux)."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
 
 
 def rms(errors) -> float:

@@ -28,9 +28,9 @@ class Effect(NamedTuple):
     ci: tuple[float, float]
 
 
-def forests(seed: int, n_jobs: int = 1) -> tuple:
+def forests(seed: int) -> tuple:
     """A regressor and a classifier."""
-    options = {"n_estimators": 100, "min_samples_leaf": 5, "random_state": seed, "n_jobs": n_jobs}
+    options = {"n_estimators": 100, "min_samples_leaf": 5, "random_state": seed}
     return RandomForestRegressor(**options), RandomForestClassifier(**options)
 
 
@@ -43,7 +43,14 @@ def boosting(seed: int) -> tuple:
 
 
 def double_ml(
-    model: str, df: pd.DataFrame, A: str, Y: str, W: list[str], learners: tuple, seed: int
+    model: str,
+    df: pd.DataFrame,
+    A: str,
+    Y: str,
+    W: list[str],
+    learners: tuple,
+    seed: int,
+    n_jobs: int | None = None,
 ) -> Effect:
     """Fit DoubleML's "IRM" or "PLR" on five seeded folds, with a regressor and a classifier."""
     import doubleml
@@ -60,7 +67,7 @@ def double_ml(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Propensity predictions .* close to zero or one")
         warnings.filterwarnings("ignore", "The estimated nu2")  # For its sensitivity analysis.
-        fit.fit()
+        fit.fit(n_jobs_cv=n_jobs)
     lower, upper = fit.confint().to_numpy()[0]
     return Effect(fit.coef[0], fit.se[0], (lower, upper))
 

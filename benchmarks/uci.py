@@ -57,9 +57,7 @@ def measure(data: Path, method: str, name: str, seed: int) -> dict:
 
 
 def shared_means(results: pd.DataFrame, methods: list[str], value: str) -> pd.DataFrame:
-    """Means by set and method, over the splits that all of `methods` have."""
-    table = results.pivot(index=["set", "split"], columns="method", values=value)
-    return table[methods].dropna().groupby("set").mean()
+    return common.shared_means(results[results["method"].isin(methods)], "set", "split", value)
 
 
 def with_geometric_means(table: pd.DataFrame, ratios: list[str]) -> pd.DataFrame:
