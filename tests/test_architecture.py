@@ -1,0 +1,86 @@
+"""Imports point one way, and importing the package stays cheap."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import hapc_causal
+
+PACKAGE = Path(hapc_causal.__file__).parent
+MODULES = sorted(PACKAGE.rglob("*.py"))
+# Each may import itself and what comes before it. The other top-level private modules are helpers.
+LAYERS = ["helpers", "basis", "solvers", "learners", "causal", "reporting", "_api", "__init__"]
+ARRAYS_ONLY = ["basis", "solvers"]
+
+
+def layer_of(name: str) -> str:
+    """The layer of ``hapc_causal.<name>``."""
+    if name in LAYERS:
+        return name
+    return "helpers" if name.startswith("_") and not name.endswith("__") else "__init__"
+
+
+def imported_names(path: Path) -> set[str]:
+    """Every dotted name that the module imports, inside functions too."""
+    package = ".".join(path.relative_to(PACKAGE.parent).parts[:-1])
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            names |= {f"{module}.{alias.name}" for alias in node.names}
+    return names
+
+
+def top_level_name(path: Path) -> str:
+    return path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+
+
+def test_every_module_belongs_to_a_layer():
+    names = {top_level_name(path) for path in MODULES}
+    assert {name for name in names if not name.startswith("_")} == set(LAYERS[1:-2])
+
+
+@pytest.mark.parametrize("layer", LAYERS[:-1])
+def test_imports_point_one_way(layer):
+    forbidden = LAYERS[LAYERS.index(layer) + 1 :]
+    upward = [
+        (path.name, name)
+        for path in MODULES
+        if layer_of(top_level_name(path)) == layer
+        for name in imported_names(path)
+        if name.split(".")[0] == "hapc_causal"
+        and layer_of(f"{name}.__init__".split(".")[1]) in forbidden
+    ]
+    assert upward == []
+
+
+@pytest.mark.parametrize("layer", ARRAYS_ONLY)
+def test_numerical_layers_know_nothing_of_data_frames(layer):
+    names = {name for path in (PACKAGE / layer).glob("*.py") for name in imported_names(path)}
+    assert "pandas" not in {name.split(".")[0] for name in names}
+
+
+def test_no_private_name_of_another_library_is_imported():
+    private = [
+        (path.name, name)
+        for path in MODULES
+        for name in imported_names(path)
+        if not name.startswith(("hapc_causal", "__future__"))
+        and any(part.startswith("_") for part in name.split("."))
+    ]
+    assert private == []
+
+
+def test_import_leaves_the_slow_and_optional_libraries_unloaded():
+    code = "import sys, hapc_causal; print(*sys.modules)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], check=True, capture_output=True, text=True
+    )
+    lazy = {"statsmodels", "matplotlib", "tqdm", "doubleml", "dask", "distributed"}
+    assert lazy & set(loaded.stdout.split()) == set()

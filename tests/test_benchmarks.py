@@ -1,0 +1,50 @@
+"""The bookkeeping behind the published figures."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from benchmarks import common, coverage, scenarios
+
+
+def test_store_resumes_where_it_stopped(tmp_path):
+    calls = []
+
+    def measure(method, seed):
+        calls.append(seed)
+        return {method: {"square": seed**2}}
+
+    store = common.Store(tmp_path, ["seed"])
+    store.complete(measure, [("a", 1), ("a", 2)], jobs=1)
+    store.complete(measure, [("a", 2), ("a", 3)], jobs=1)
+    assert calls == [1, 2, 3]
+    assert store.read("a")["square"].tolist() == [1, 4, 9]
+
+
+def test_summary_matches_a_worked_example():
+    # The true effect is 0. The oracle's third draw is not among those of tmle, so is left out.
+    results = pd.DataFrame(
+        {
+            "method": ["tmle", "tmle", "oracle", "oracle", "oracle"],
+            "seed": [0, 1, 0, 1, 2],
+            "estimate": [1.0, 7.0, 2.0, -2.0, 100.0],
+        }
+    ).assign(scenario="skewed_null", n=500, std_error=1.0, seconds=0.0)
+    results = results.assign(lower=results["estimate"] - 2, upper=results["estimate"] + 2)
+    scored = coverage.score(results)
+    summary = coverage.summarise(scored[scored["method"] == "tmle"])
+    assert summary["bias"] == 4
+    assert summary["RMSE"] == 5
+    assert summary["RMSE / oracle"] == 2.5
+    assert summary["SE / SD"] == pytest.approx(1 / np.sqrt(18))
+    assert summary["coverage"] == "0.500 ± 0.354"
+
+
+@pytest.mark.parametrize("scenario", scenarios.SCENARIOS)
+def test_scenario_is_confounded_and_its_true_nuisances_remove_the_bias(scenario):
+    study = scenarios.draw(scenario, 50_000, seed=0)
+    A, Y, g1, q0, q1 = (study[name] for name in ["A", "Y", "g1", "q0", "q1"])
+    correction = A * (Y - q1) / g1 - (1 - A) * (Y - q0) / (1 - g1)
+    noise = 4 * correction.sem()
+    assert abs(correction.mean()) < noise
+    assert abs(Y[A == 1].mean() - Y[A == 0].mean() - (q1 - q0).mean()) > noise
