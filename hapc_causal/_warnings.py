@@ -1,0 +1,49 @@
+"""The package's one warning, and how it finds the user's line."""
+
+import inspect
+import threading
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+# Frames of these packages can lie between the user's call and a warning.
+_INTERMEDIARIES = {"hapc_causal", "sklearn", "joblib", "doubleml", "contextlib"}
+_this_thread = threading.local()
+
+
+class HAPCWarning(UserWarning):
+    """Something was dropped, recoded or assumed, or an estimate deserves a second look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("ignore", HAPCWarning)
+    """
+
+
+def warn(message: str, category: type[Warning] = HAPCWarning) -> None:
+    """Issue a warning that points at the line which called into the package."""
+    held = getattr(_this_thread, "held", None)
+    if held is not None:
+        held.append((message, category))
+        return
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERMEDIARIES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def held_warnings() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Collect this thread's calls of `warn`, for the thread that the user called from to issue."""
+    previous = getattr(_this_thread, "held", None)
+    _this_thread.held = []
+    try:
+        yield _this_thread.held
+    finally:
+        _this_thread.held = previous
+
+
+def holding_warnings() -> bool:
+    return getattr(_this_thread, "held", None) is not None
