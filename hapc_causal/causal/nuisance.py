@@ -1,0 +1,187 @@
+"""Cross-fitting the outcome, propensity and observation models."""
+
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._parallel import run_tasks
+from hapc_causal._typing import FloatArray, IntArray
+from hapc_causal.causal.folds import integer_seed, split
+from hapc_causal.causal.predictions import prediction_keys, read_predictions
+from hapc_causal.causal.study import Study
+from hapc_causal.causal.user_learners import UserLearner, prepare_learner
+from hapc_causal.learners.shared import SharedBasisLearner
+
+__all__ = ["InitialFits", "cross_fit", "read_predictions"]
+
+_SELECTION_COLUMNS = ["nuisance", "fold", "member", "max_degree", "alpha", "risk", "weight"]
+
+
+@dataclass(frozen=True)
+class InitialFits:
+    """One repeat's out-of-fold predictions, not yet bounded.
+
+    Attributes
+    ----------
+    outcome, propensity, observed : (n, n_arms) arrays
+        Under each arm: the mean outcome, the arm's probability, and the probability that the
+        outcome is observed. ``observed`` is None if no outcome is missing.
+    fold : (n,) array
+    selection : DataFrame
+        For each nuisance and fold, the members that were tried, with held-out risk and weight.
+        The user's own learner or predictions have one row, with weight 1 and no tuning to report.
+    """
+
+    outcome: FloatArray
+    propensity: FloatArray
+    observed: FloatArray | None
+    fold: IntArray
+    selection: pd.DataFrame
+
+
+def cross_fit(
+    study: Study,
+    folds: IntArray,
+    *,
+    learner: str = "library",
+    outcome_learner: Any = None,
+    propensity_learner: Any = None,
+    observation_learner: Any = None,
+    max_degree: int | str | None = "forward",
+    predictions: dict[str, FloatArray] | None = None,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = False,
+) -> tuple[list[InitialFits], bool]:
+    """Fit whatever ``predictions`` (from `read_predictions`) leaves out, fold by fold.
+
+    Returns the fits of each repeat, and whether any of them used a low-rank basis.
+    """
+    seed, given, n_arms = integer_seed(random_state), predictions or {}, len(study.arm_levels)
+    shared = SharedBasisLearner(study.covariates, learner, max_degree, seed)
+    estimators = {"outcome": outcome_learner, "propensity": propensity_learner}
+    if np.isnan(study.outcome).any():
+        estimators["observation"] = observation_learner
+    models = _choose_models(study, estimators, shared, given, seed)
+
+    data = _Responses(
+        study.arm, n_arms, study.outcome, study.binary_outcome, study.weights, study.cluster
+    )
+    n_folds = int(folds.max()) + 1
+    jobs = list(product(range(len(folds)), range(n_folds), models))
+    tasks = [(models[name], name, data, folds, repeat, k) for repeat, k, name in jobs]
+    results = run_tasks(
+        _fit_fold, tasks, n_jobs=n_jobs, progress=progress, description="Cross-fitting"
+    )
+    fitted = dict(zip(jobs, results, strict=True))
+
+    repeats = []
+    for repeat, fold in enumerate(folds):
+        values = {name: np.full((len(fold), n_arms), np.nan) for name in estimators}
+        tables = []
+        for name, k in product(estimators, range(n_folds)):
+            if name in models:
+                values[name][fold == k], table = fitted.pop((repeat, k, name))
+            else:
+                table = _single_member("predictions")
+            tables.append(table.assign(nuisance=name, fold=k))
+        _insert_given(values, given)
+        selection = pd.concat(tables, ignore_index=True)[_SELECTION_COLUMNS]
+        repeats.append(
+            InitialFits(
+                values["outcome"], values["propensity"], values.get("observation"), fold, selection
+            )
+        )
+    return repeats, shared.low_rank and any(model is shared for model in models.values())
+
+
+@dataclass(frozen=True)
+class _Responses:
+    """What a fit needs of the study, without the data frames, which need not travel."""
+
+    arm: IntArray
+    n_arms: int
+    outcome: FloatArray
+    binary: bool
+    weights: FloatArray | None
+    cluster: IntArray | None
+
+
+def _choose_models(
+    study: Study,
+    estimators: dict[str, Any],
+    shared: SharedBasisLearner,
+    given: dict[str, FloatArray],
+    seed: int,
+) -> dict[str, SharedBasisLearner | UserLearner]:
+    """The model of each nuisance that has to be fitted."""
+    models: dict[str, SharedBasisLearner | UserLearner] = {}
+    completed: dict[str, FloatArray] = {}
+    for name, estimator in estimators.items():
+        option, keys = f"{name}_learner", prediction_keys(name, len(study.arm_levels))
+        if not keys.keys() <= given.keys():
+            models[name] = (
+                shared
+                if estimator is None
+                else prepare_learner(estimator, option, study, seed, completed)
+            )
+        elif estimator is not None:
+            raise ValueError(
+                f"{option} would not be used, because predictions has {', '.join(keys)}. "
+                "Pass one or the other."
+            )
+    return models
+
+
+def _fit_fold(
+    model: SharedBasisLearner | UserLearner,
+    nuisance: str,
+    data: _Responses,
+    folds: IntArray,
+    repeat: int,
+    held_out: int,
+) -> tuple[FloatArray, pd.DataFrame]:
+    """One nuisance's predictions for one fold under each arm, and what the fit selected."""
+    train, test = split(folds[repeat], held_out)
+    design: dict[str, Any] = {"weights": data.weights, "groups": data.cluster}
+    if nuisance == "propensity":
+        if isinstance(model, UserLearner):
+            shares = model.predict_classes(data.arm, data.n_arms, train, test)
+            return shares, _single_member(model.name)
+        return model.predict_arm(
+            data.arm, data.n_arms, train, test, outcome=data.outcome, binary=data.binary, **design
+        )
+
+    observed = ~np.isnan(data.outcome)
+    if nuisance == "outcome":
+        y, binary, train = data.outcome, data.binary, train[observed[train]]
+    else:
+        y, binary = observed.astype(np.float64), True
+    if isinstance(model, UserLearner):
+        # One model for each arm, so that no learner can shrink or ignore the treatment.
+        means = np.column_stack(
+            [model.predict_mean(y, train[data.arm[train] == a], test) for a in range(data.n_arms)]
+        )
+        return (means.clip(0, 1) if binary else means), _single_member(model.name)
+    undersmooth = nuisance == "outcome"
+    return model.predict_outcome(
+        y, data.arm, data.n_arms, train, test, binary=binary, undersmooth=undersmooth, **design
+    )
+
+
+def _insert_given(values: dict[str, FloatArray], given: dict[str, FloatArray]) -> None:
+    for name, columns in values.items():
+        for key, arm in prediction_keys(name, columns.shape[1]).items():
+            if key in given:
+                columns[:, arm] = given[key]
+    if "g1" in given:
+        values["propensity"][:, 0] = (1 - values["propensity"][:, 1:].sum(axis=1)).clip(0)
+
+
+def _single_member(name: str) -> pd.DataFrame:
+    return pd.DataFrame(
+        {"member": [name], "max_degree": np.nan, "alpha": np.nan, "risk": np.nan, "weight": 1.0}
+    )
