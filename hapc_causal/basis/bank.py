@@ -1,0 +1,80 @@
+"""Bases of one covariate matrix, each built once and shared."""
+
+import threading
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hapc_causal._typing import FloatArray, IntArray
+from hapc_causal.basis.components import Basis, BasisSpec, build_basis
+
+# Past this many numbers, a basis's scores are recomputed for the rows that are asked for.
+_LARGEST_KEPT_SCORES = 12_000_000
+
+
+@dataclass(frozen=True)
+class BankedBasis:
+    """A basis, with the scores of the bank's rows if they are worth keeping."""
+
+    basis: Basis
+    X: FloatArray
+    kept_scores: FloatArray | None
+    exact: bool
+
+    def scores(self, rows: IntArray, rank: int | None = None) -> FloatArray:
+        if self.kept_scores is not None:
+            return self.kept_scores[rows, :rank]
+        return self.basis.leading(rank)(self.X[rows])
+
+
+class BasisBank:
+    """Builds bases of the complete covariates ``X`` on demand.
+
+    A ``shared`` bank keeps them, and is safe to use from several threads.
+    """
+
+    def __init__(
+        self, X: FloatArray, n_landmarks: int, max_rank: int | None, seed: int, *, shared: bool
+    ) -> None:
+        self.X = X
+        self.shared = shared
+        self.max_rank = max_rank
+        self.landmarks: IntArray | None = None
+        if n_landmarks < len(X):
+            self.landmarks = np.random.default_rng(seed).choice(len(X), n_landmarks=False)
+        self._forget()
+
+    def _forget(self) -> None:
+        self._built: dict[BasisSpec, BankedBasis] = {}
+        self._locks: dict[BasisSpec, threading.Lock] = defaultdict(threading.Lock)
+        self._guard = threading.Lock()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        self._forget()
+
+    @property
+    def n_landmarks(self) -> int:
+        return len(self.X if self.landmarks is None else self.landmarks)
+
+    def __getitem__(self, spec: BasisSpec) -> BankedBasis:
+        if not self.shared:
+            return self._build(spec)
+        with self._guard:
+            lock = self._locks[spec]
+        with lock:
+            if spec not in self._built:
+                self._built[spec] = self._build(spec)
+            return self._built[spec]
+
+    def _build(self, spec: BasisSpec) -> BankedBasis:
+        basis, scores = build_basis(self.X, spec, self.landmarks, self.max_rank)
+        exact = scores is not None
+        if self.shared and not exact and len(self.X) * basis.rank <= _LARGEST_KEPT_SCORES:
+            scores = basis(self.X)
+        return BankedBasis(basis, self.X, scores, exact)

@@ -1,0 +1,92 @@
+"""The first-order kernel: sums of products of piecewise-linear functions of single columns.
+
+Each column has the centred features |x - t|, for knots t at its quantiles. Their inner product
+k_j is that column's kernel, and the whole kernel is the sum, over sets s of at most
+``max_degree`` columns, of the product over s of ``weights[j] * k_j``.
+"""
+
+import os
+
+import numpy as np
+from scipy.special import ndtri
+
+from hapc_causal._typing import FloatArray, IntArray
+from hapc_causal.basis import loops
+
+_N_KNOTS = 33
+MODE = os.environ.get("MODE", "norm")
+LIN = float(os.environ.get("LIN", "0.5"))
+
+
+class PiecewiseLinearKernel:
+    """The kernel between any rows and fixed ``landmarks``; flat beyond the range of ``X``."""
+
+    def __init__(
+        self, landmarks: FloatArray, X: FloatArray, max_degree: int | None, weights: FloatArray
+    ) -> None:
+        knots = np.quantile(X, np.linspace(0, 1, _N_KNOTS), axis=0, method="nearest")
+        self.columns = np.flatnonzero((knots[0] < knots[-1]) & (weights > 0))
+        self.knots = [np.unique(knots[:, j]) for j in self.columns]
+        self.max_degree = len(self.columns) if max_degree is None else max_degree
+        self.landmarks = landmarks
+        tables = [np.empty((0, len(landmarks)))]
+        for j, column_knots in zip(self.columns, self.knots, strict=True):
+            covariance = weights[j] * _kernel_at_knots(column_knots, X[:, j])
+            cell, fraction = _locate(column_knots, landmarks[:, j])
+            tables.append(covariance[:, cell] * (1 - fraction) + covariance[:, cell + 1] * fraction)
+        self.table = np.ascontiguousarray(np.vstack(tables))
+
+    def __call__(self, X: FloatArray | None = None) -> FloatArray:
+        """The kernel of shape (len(X), len(landmarks)); ``None`` stands for the landmarks."""
+        rows = self.landmarks if X is None else X
+        out = np.zeros((len(rows), len(self.landmarks)))
+        if self.max_degree == 0:
+            return out
+        cell = np.empty((len(rows), len(self.columns)), dtype=np.intp)
+        fraction = np.empty(cell.shape)
+        offset = 0
+        for position, (j, knots) in enumerate(zip(self.columns, self.knots, strict=True)):
+            cell[:, position], fraction[:, position] = _locate(knots, rows[:, j])
+            cell[:, position] += offset
+            offset += len(knots)
+        loops.fill_rows(
+            lambda start, stop: loops.sum_of_products(
+                cell, fraction, self.table, self.max_degree, start, stop, out
+            ),
+            len(rows),
+            len(self.columns) * len(self.landmarks),
+        )
+        return out
+
+
+def _locate(knots: FloatArray, values: FloatArray) -> tuple[IntArray, FloatArray]:
+    """The interval between knots that holds each value, and how far along it the value is."""
+    position = np.interp(values, knots, np.arange(len(knots)))
+    cell = np.minimum(position.astype(np.intp), len(knots) - 2)
+    return cell, position - cell
+
+
+def _kernel_at_knots(knots: FloatArray, column: FloatArray) -> FloatArray:
+    """One column's kernel between its knots, with mean diagonal at most 1 over the data."""
+    cell, fraction = _locate(knots, column)
+    mass = np.bincount(cell, 1 - fraction, len(knots)) + np.bincount(cell + 1, fraction, len(knots))
+    mass /= len(column)
+
+    def centred_kernel(features: FloatArray) -> FloatArray:
+        features = features - mass @ features
+        kernel = features @ features.T
+        return kernel / (mass @ np.diag(kernel))
+
+    raw = (knots - knots[0]) / (knots[-1] - knots[0])
+    if len(knots) == 2:
+        # A rare indicator says little; scaled up to unit variance it would swamp its few rows.
+        return centred_kernel(raw[:, None]) * 4 * mass[0] * mass[1]
+    rank = np.cumsum(mass) - mass / 2
+    if MODE == "raw":
+        scale = raw
+    elif MODE == "rank":
+        scale = rank
+    else:
+        scale = ndtri(rank)
+    bends = centred_kernel(np.abs(scale[:, None] - scale))
+    return (1 - LIN) * bends + LIN * centred_kernel(raw[:, None])

@@ -1,0 +1,228 @@
+"""The cross-validated library as scikit-learn estimators."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import is_classifier
+from sklearn.utils import check_consistent_length, column_or_1d
+
+from hapc_causal._typing import FloatArray
+from hapc_causal.basis.bank import BasisBank
+from hapc_causal.learners import options
+from hapc_causal.learners.base import Classifier, Learner, Regressor, read_weights
+from hapc_causal.learners.docs import documented
+from hapc_causal.learners.foreign import seeded
+from hapc_causal.learners.members import Trial
+from hapc_causal.learners.selection import MEMBERS, LibraryRecipe, fit_library
+from hapc_causal.solvers.problem import risk
+
+_PENALTIES = ("ridge", "lasso")
+
+
+@dataclass(frozen=True, eq=False)
+class OracleComparison:
+    """How a library's choice compares with the best member in hindsight."""
+
+    oracle: pd.Series
+    test_risk: float
+    regret: float
+    members: pd.DataFrame
+
+
+class _Library(Learner):
+    def __init__(
+        self,
+        *,
+        members: Sequence[str] = MEMBERS,
+        estimators: Sequence[tuple[str, Any]] = (),
+        penalties: Sequence[str] = _PENALTIES,
+        max_degree: int | str | None = "forward",
+        selection: str = "stack",
+        undersmooth: float = 1.0,
+        n_landmarks: int | str | None = "auto",
+        cv: Any = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.members = members
+        self.estimators = estimators
+        self.penalties = penalties
+        self.max_degree = max_degree
+        self.selection = selection
+        self.undersmooth = undersmooth
+        self.n_landmarks = n_landmarks
+        self.cv = cv
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    @documented
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Tune and score every member on held-out rows, then stack them or pick the best.
+
+        {fit}
+        """
+        members = _read_names("members", self.members, MEMBERS)
+        penalties = _read_names("penalties", self.penalties, _PENALTIES)
+        if not penalties:
+            raise ValueError("penalties is empty. Pass 'ridge', 'lasso' or both.")
+        options.check_count("max_degree", self.max_degree, 0, options.ORDER_RULES)
+        options.check_choice("selection", self.selection, ["stack", "best"])
+        options.check_number("undersmooth", self.undersmooth)
+        seed = options.read_seed(self.random_state)
+        estimators = [(name, seeded(other, seed)) for name, other in self._read_estimators()]
+        full, sample, splits = self._samples(X, y, sample_weight, groups, seed)
+
+        leading = options.leading_rank(len(full))
+        recipe = LibraryRecipe(
+            members=members,
+            methods=penalties,
+            max_degree=self.max_degree,
+            rank=None,
+            leading_rank=leading // 2 if full.logistic else 2 * leading,
+            stack=self.selection == "stack",
+            estimators=estimators,
+            seed=seed,
+        )
+        fit = fit_library(recipe, Trial(full, sample, splits, self.undersmooth, 0.0), self.n_jobs)
+
+        self._model, self._member_models = fit.model, fit.models
+        self.cv_results_ = fit.results
+        order = fit.results["max_degree"][np.argmax(fit.shares)]
+        self.max_degree_ = None if np.isnan(order) else int(order)
+        self.n_landmarks_ = full.bank.n_landmarks
+        return self
+
+    def compare_with_oracle(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> OracleComparison:
+        """Find the member that is best on a large test set, and the library's regret.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            Covariates of rows that were not used in ``fit``.
+        y : array-like of shape (n_samples,)
+            Their outcomes.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Their weights.
+
+        Returns
+        -------
+        OracleComparison
+            ``members`` is ``cv_results_`` with each member's ``test_risk``, and ``oracle`` is its
+            best row. ``test_risk`` is the library's, and ``regret`` is that less the oracle's:
+            a stack can make it negative.
+        """
+        complete, y = self._complete(X), column_or_1d(y)
+        check_consistent_length(complete, y)
+        target, weights = self._encode_target(y, reset=False), read_weights(sample_weight, len(y))
+        own, *others = (
+            float(risk(target, model(complete)[0], weights, is_classifier(self)))
+            for model in (self._model, *self._member_models)
+        )
+        members = self.cv_results_.assign(test_risk=others)
+        return OracleComparison(members.iloc[np.argmin(others)], own, own - min(others), members)
+
+    def _bank(self, X: FloatArray, seed: int) -> BasisBank:
+        n_landmarks, max_rank = options.count_landmarks(self.n_landmarks, len(X)), None
+        if is_classifier(self):
+            max_rank = options.leading_rank(len(X))
+            if isinstance(self.n_landmarks, str):
+                n_landmarks = min(n_landmarks, max(500, 3 * max_rank))
+        return BasisBank(X, n_landmarks, max_rank, seed, shared=False)
+
+    def _read_estimators(self) -> list[tuple[str, Any]]:
+        needed = "predict_proba" if is_classifier(self) else "predict"
+        pairs = list(self.estimators) if isinstance(self.estimators, list | tuple) else [None]
+        for pair in pairs:
+            if not (isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str)):
+                raise TypeError(
+                    "estimators must be a list of (name, estimator) pairs, such as "
+                    f"[('forest', RandomForestRegressor())], not {self.estimators!r}."
+                )
+            if not hasattr(pair[1], needed) or is_classifier(pair[1]) != is_classifier(self):
+                kind = "classifier with predict_proba" if is_classifier(self) else "regressor"
+                raise TypeError(f"The member {pair[0]!r} in estimators must be a {kind}.")
+        return pairs  # type: ignore[return-value]
+
+
+def _read_names(option: str, value: Any, choices: Sequence[str]) -> list[str]:
+    names = list(value) if isinstance(value, list | tuple | set | np.ndarray) else [value]
+    for name in names:
+        options.check_choice(f"Each of {option}", name, choices)
+    return names
+
+
+@documented
+class PCHALibraryRegressor(Regressor, _Library):
+    """A cross-validated library of highly adaptive regressions.
+
+    It searches over basis, interaction order, ridge or lasso, and penalty. The mean is always a
+    member. Members that choose their columns by looking at ``y`` repeat that choice in every
+    fold, so that their risk is held out too.
+
+    Parameters
+    ----------
+    {library}
+    {n_landmarks}
+    {cv}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {library_results}
+    {features}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hapc_causal import PCHALibraryRegressor
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(size=(200, 3))
+    >>> y = (X[:, 0] > 0.5) + rng.normal(0, 0.1, 200)
+    >>> results = PCHALibraryRegressor().fit(X, y).cv_results_
+    >>> results["member"][results["weight"].idxmax()]
+    'knots'
+    """
+
+
+@documented
+class PCHALibraryClassifier(Classifier, _Library):
+    """A cross-validated library of highly adaptive logistic regressions.
+
+    The members are those of :class:`PCHALibraryRegressor`, scored by log loss. They use only the
+    leading components, and so with ``n_landmarks="auto"`` only 500 to about 1,400 landmarks.
+
+    Parameters
+    ----------
+    {library}
+    {n_landmarks}
+    {cv}
+    {random_state}
+    {n_jobs}
+
+    Attributes
+    ----------
+    {classes_}
+    {library_results}
+    {features}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hapc_causal import PCHALibraryClassifier
+    >>> X = np.random.default_rng(0).uniform(size=(200, 2))
+    >>> PCHALibraryClassifier().fit(X, X[:, 0] > 0.5).predict([[0.1, 0.5], [0.9, 0.5]])
+    array([False,  True])
+    """

@@ -1,0 +1,164 @@
+"""The library's members, each tuned and scored on rows that it was not fitted to."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone
+from sklearn.dummy import DummyClassifier
+
+from hapc_causal._parallel import run_tasks
+from hapc_causal._typing import FloatArray
+from hapc_causal.basis.bank import BankedBasis, BasisBank
+from hapc_causal.basis.components import BasisSpec
+from hapc_causal.learners.candidate import Candidate, tune_design
+from hapc_causal.learners.design import AverageModel, Design, Model, make_design, with_arms
+from hapc_causal.learners.foreign import weight_arguments
+from hapc_causal.learners.sample import Sample
+from hapc_causal.solvers.greedy import choose_terms
+from hapc_causal.solvers.problem import SMALLEST_PROBABILITY, risk
+from hapc_causal.solvers.terms import Terms
+from hapc_causal.solvers.tuning import Splits
+
+# Columns that no chosen term uses share this much of a relevance-weighted kernel.
+_IRRELEVANT_SHARE = 0.05
+
+
+@dataclass(frozen=True)
+class Member:
+    """A fit to the tuning sample, and what is needed to repeat it if there are more rows."""
+
+    name: str
+    max_degree: float
+    method: str | None
+    alpha: float
+    risk: float
+    held_out: FloatArray
+    model: Model
+    candidate: Candidate | None = None
+    estimator: Any = None
+
+    def refit(self, full: Sample) -> Model:
+        if self.candidate is not None:
+            return self.candidate.fit(full, self.alpha).model
+        return self.model if self.estimator is None else _fit_estimator(self.estimator, full)
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The terms on which members compete."""
+
+    full: Sample
+    sample: Sample
+    splits: Splits
+    undersmooth: float
+    heterogeneity: float
+
+    def member(
+        self,
+        name: str,
+        max_degree: float,
+        design: Design,
+        method: str = "ridge",
+        by_fold: Sequence[Design] | None = None,
+    ) -> Member:
+        candidate = tune_design(design, self.sample, self.splits, method, by_fold=by_fold)
+        model: Model = candidate.fit(
+            self.sample, candidate.alpha(self.sample) / self.undersmooth
+        ).model
+        if by_fold is not None:
+            # What a search finds varies from fold to fold, and the average is better than any one.
+            models = [model, *candidate.fold_models(by_fold, self.undersmooth)]
+            model = AverageModel(models, np.full(len(models), 1 / len(models)))
+        alpha, held_out = candidate.alpha(self.full) / self.undersmooth, candidate.tuned.held_out
+        kept = candidate if len(self.sample) < len(self.full) else None
+        return Member(name, max_degree, method, alpha, candidate.risk, held_out, model, kept)
+
+    def design(self, banked: BankedBasis, rank: int | None, terms: Terms | None = None) -> Design:
+        return make_design(banked, self.sample, rank, self.heterogeneity, terms)
+
+    def search(self, max_degree: int | None, n_jobs: int | None) -> list[Terms]:
+        """Terms chosen on the whole tuning sample, then on each fold's training rows alone."""
+        parts = [self.sample, *(self.sample.take(train) for train, _ in self.splits.folds)]
+        return run_tasks(search_terms, [(part, max_degree) for part in parts], n_jobs=n_jobs)
+
+    def knots_member(self, searches: list[Terms], banked: BankedBasis, rank: int) -> Member:
+        """The chosen terms, unpenalised, beside the scores of a smooth basis."""
+        whole, *by_fold = (self.design(banked, rank, terms) for terms in searches)
+        order = searches[0].max_degree(self.sample.bank.X.shape[1])
+        return self.member("knots", order, whole, by_fold=by_fold)
+
+    def relevance_member(
+        self, searches: list[Terms], max_degree: int | None, rank: int, seed: int
+    ) -> Member:
+        """A first-order basis that weights each column by what the chosen terms make of it."""
+        bank = self.sample.bank
+        small = BasisBank(bank.X, min(bank.n_landmarks, rank + 30), rank, seed, shared=False)
+        order = min(max_degree or bank.X.shape[1], bank.X.shape[1])
+        designs = []
+        for terms in searches:
+            relevance = terms.relevance**0.75
+            relevance = relevance / (relevance.sum() or 1.0) + _IRRELEVANT_SHARE / len(relevance)
+            spec = BasisSpec("first_order", order, 2 / relevance.sum(), relevance=tuple(relevance))
+            designs.append(self.design(small[spec], rank))
+        return self.member("relevance", order, designs[0], by_fold=designs[1:])
+
+    def estimator_member(self, name: str, estimator: Any) -> Member:
+        sample, splits = self.sample, self.splits
+        held_out = splits.gather(
+            [
+                _fit_estimator(estimator, sample.take(train))(sample.take(test).X)[0]
+                for train, test in splits.folds
+            ]
+        )
+        if not np.isfinite(held_out).all():
+            raise ValueError(f"The member {name!r} predicted NaN or infinity. Fix or remove it.")
+        tested = sample.take(splits.tested)
+        score = float(risk(tested.target, held_out, tested.weights, sample.logistic))
+        member = Member(
+            name, np.nan, None, np.nan, score, held_out, _fit_estimator(estimator, sample)
+        )
+        return replace(member, estimator=estimator) if len(sample) < len(self.full) else member
+
+
+def search_terms(sample: Sample, max_degree: int | None) -> Terms:
+    """Choose terms of the covariates and arms for each column of the target, and pool them."""
+    X = with_arms(sample.X, sample.arm, sample.n_arms)
+    options: dict[str, Any] = {"logistic": sample.logistic, "n_given": sample.n_arms - 1}
+    found = [
+        choose_terms(X, target, sample.weights, max_degree=max_degree, **options)
+        for target in sample.target.T
+    ]
+    terms = tuple(dict.fromkeys(term for each in found for term in each.terms))
+    relevance = np.mean([each.relevance for each in found], axis=0)
+    return replace(found[0], terms=terms, relevance=relevance)
+
+
+@dataclass(frozen=True)
+class _EstimatorModel:
+    estimator: Any
+    n_targets: int
+    logistic: bool
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        if not self.logistic:
+            return np.reshape(self.estimator.predict(X), (1, len(X), 1)).astype(float)
+        # A training fold can lack a class.
+        mean = np.zeros((len(X), max(self.n_targets, 2)))
+        mean[:, self.estimator.classes_] = self.estimator.predict_proba(X)
+        return np.clip(
+            mean[None, :, -self.n_targets :], SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY
+        )
+
+
+def _fit_estimator(estimator: Any, sample: Sample) -> Model:
+    n_targets = sample.target.shape[1]
+    y = sample.target[:, 0]
+    if sample.logistic:
+        y = y.astype(np.intp) if n_targets == 1 else sample.target.argmax(axis=1)
+        if np.ptp(y) == 0:
+            # Many classifiers refuse a single class.
+            estimator = DummyClassifier()
+    fitted = clone(estimator).fit(sample.X, y, **weight_arguments(estimator, sample.weights))
+    return _EstimatorModel(fitted, n_targets, sample.logistic)

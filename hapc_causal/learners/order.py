@@ -1,0 +1,77 @@
+"""Choosing the interaction order."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from hapc_causal.learners import options
+from hapc_causal.learners.penalised import SingleLearner
+from hapc_causal.learners.regressors import PCHARRegressor
+from hapc_causal.learners.single import best_by_order
+
+
+@dataclass(frozen=True, eq=False)
+class OrderSelection:
+    """The chosen ``max_degree``, and the profiled held-out ``risks`` of the orders tried."""
+
+    max_degree: int
+    risks: pd.DataFrame
+
+
+def select_interaction_order(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    rule: str = "forward",
+    estimator: Any = None,
+    sample_weight: ArrayLike | None = None,
+    groups: ArrayLike | None = None,
+) -> OrderSelection:
+    """Choose the interaction order by held-out risk, profiled over the penalty and the rank.
+
+    Parameters
+    ----------
+    X : array-like of shape (n_samples, n_features)
+        Numeric covariates, with NaN where missing.
+    y : array-like of shape (n_samples,)
+        The outcome.
+    rule : {"forward", "global"}, default="forward"
+        "forward" starts at order 0, the mean, and stops at the first order that the next does
+        not improve on; later orders are never computed. It can stop short when an interaction
+        has no main effect. "global" takes the best of all orders.
+    estimator : PCHAR, PCHAL or gradient learner, default=None
+        Sets the method, basis, folds and seed; its own ``max_degree`` is not used. Defaults to
+        ``PCHARRegressor()``.
+    sample_weight : array-like of shape (n_samples,), default=None
+        Each row's weight in the loss.
+    groups : array-like of shape (n_samples,), default=None
+        Clusters to keep whole when holding rows out.
+
+    Returns
+    -------
+    OrderSelection
+        ``max_degree`` is the chosen order. ``risks`` is a data frame with one row per order
+        tried: ``max_degree``, its best settings, and their ``risk``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from hapc_causal import select_interaction_order
+    >>> rng = np.random.default_rng(0)
+    >>> X = rng.uniform(size=(200, 4))
+    >>> selection = select_interaction_order(X, X[:, 0] + rng.normal(0, 0.05, 200))
+    >>> selection.max_degree, selection.risks["max_degree"].tolist()
+    (1, [0, 1, 2])
+    """
+    options.check_choice("rule", rule, options.ORDER_RULES)
+    estimator = PCHARRegressor() if estimator is None else estimator
+    if not isinstance(estimator, SingleLearner):
+        raise TypeError(
+            f"estimator must be a PCHAR, PCHAL or gradient learner, not {estimator!r}. "
+            "A library shows its risk by order in cv_results_."
+        )
+    fitted = clone(estimator).set_params(max_degree=rule).fit(X, y, sample_weight, groups)
+    return OrderSelection(fitted.max_degree_, best_by_order(fitted.cv_results_))

@@ -1,0 +1,153 @@
+"""Trying the library's members in turn, then picking or stacking them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._parallel import run_tasks
+from hapc_causal._typing import FloatArray
+from hapc_causal.basis.bank import BankedBasis
+from hapc_causal.basis.components import BASES, BasisSpec
+from hapc_causal.learners.design import AverageModel, Model
+from hapc_causal.learners.members import Member, Trial
+from hapc_causal.learners.options import basis_spec
+from hapc_causal.solvers.stacking import convex_weights
+from hapc_causal.solvers.terms import Terms
+
+ADAPTIVE = ("knots", "relevance")
+MEMBERS = (*BASES, *ADAPTIVE)
+
+# A higher order must lower the risk by this share for the next one to be tried.
+_WORTH_CLIMBING = 0.005
+# A member with less weight than this is not worth a pass over very many rows.
+_WORTH_REFITTING = 0.1
+
+
+@dataclass(frozen=True)
+class LibraryRecipe:
+    """What to try. Members that need repeated fits use only ``leading_rank`` components."""
+
+    members: Sequence[str]
+    methods: Sequence[str]
+    max_degree: int | str | None
+    rank: int | None
+    leading_rank: int
+    stack: bool = True
+    estimators: Sequence[tuple[str, Any]] = ()
+    # Terms chosen for another target, to offer beside the best basis.
+    borrowed: Terms | None = None
+    seed: int = 0
+
+
+@dataclass(frozen=True)
+class LibraryFit:
+    """Every member's model and weight, and a table of them."""
+
+    models: Sequence[Model]
+    shares: FloatArray
+    results: pd.DataFrame
+
+    @property
+    def model(self) -> Model:
+        used = np.flatnonzero(self.shares)
+        return AverageModel([self.models[k] for k in used], self.shares[used])
+
+
+@dataclass(frozen=True)
+class _Family:
+    """One basis at each order that was tried, and the basis of the best."""
+
+    members: list[Member]
+    best: Member
+    banked: BankedBasis
+
+
+def fit_library(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None = 1) -> LibraryFit:
+    members = _try_members(recipe, trial, n_jobs)
+    risks = np.array([member.risk for member in members])
+    shares = np.eye(len(members))[np.argmax(risks <= risks.min() * (1 + 1e-9))]
+    if recipe.stack:
+        tested = trial.sample.take(trial.splits.tested)
+        held_out = np.array([member.held_out for member in members])
+        shares = convex_weights(held_out, tested.target, tested.weights, tested.logistic)
+
+    models = [member.model for member in members]
+    if len(trial.sample) < len(trial.full):
+        shares = np.where(shares >= min(_WORTH_REFITTING, shares.max()), shares, 0)
+        shares /= shares.sum()
+        used = np.flatnonzero(shares)
+        refits = run_tasks(Member.refit, [(members[k], trial.full) for k in used], n_jobs=n_jobs)
+        for k, model in zip(used, refits, strict=True):
+            models[k] = model
+    rows = [(m.name, m.max_degree, m.method, m.alpha, m.risk) for m in members]
+    results = pd.DataFrame(rows, columns=["member", "max_degree", "penalty", "alpha", "risk"])
+    return LibraryFit(models, shares, results.assign(weight=shares))
+
+
+def _try_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None) -> list[Member]:
+    mean = trial.sample.bank[BasisSpec("linear", 0)]
+    members = [trial.member("mean", 0, trial.design(mean, None))]
+    if recipe.max_degree != 0 and trial.sample.bank.X.shape[1] > 0:
+        tasks = [(kind, recipe, trial) for kind in BASES if kind in recipe.members]
+        families = run_tasks(_climb_orders, tasks, n_jobs=n_jobs)
+        members += [member for family in families for member in family.members]
+        nothing = _Family([], members[0], mean)
+        best = min(families, key=lambda family: family.best.risk, default=nothing)
+        members += _vary_best(best, recipe, trial)
+        members += _adaptive_members(best, recipe, trial, n_jobs)
+    tasks = [(trial, name, estimator) for name, estimator in recipe.estimators]
+    return members + run_tasks(Trial.estimator_member, tasks, n_jobs=n_jobs)
+
+
+def _climb_orders(kind: str, recipe: LibraryRecipe, trial: Trial) -> _Family:
+    """Try orders 1, 2 and then all. Order 2 always gets its turn: an effect can be pure."""
+    bank = trial.sample.bank
+    orders = [1, 2, None] if isinstance(recipe.max_degree, str) else [recipe.max_degree]
+    method = "ridge" if "ridge" in recipe.methods else "lasso"
+    members: list[Member] = []
+    for spec in dict.fromkeys(basis_spec(kind, m, "auto", bank.X.shape[1]) for m in orders):
+        banked = bank[spec]
+        member = trial.member(kind, spec.max_degree, trial.design(banked, recipe.rank), method)
+        previous = min((other.risk for other in members), default=np.inf)
+        members.append(member)
+        if len(members) == 1 or member.risk < previous:
+            family = _Family(members, member, banked)
+        if recipe.max_degree == "forward" and member.risk > previous * (1 - _WORTH_CLIMBING):
+            break
+    return family
+
+
+def _vary_best(family: _Family, recipe: LibraryRecipe, trial: Trial) -> list[Member]:
+    """Variations that would cost too much on every basis."""
+    name, order, banked = family.best.name, family.best.max_degree, family.banked
+    members = []
+    if family.members and {"ridge", "lasso"} <= set(recipe.methods):
+        members.append(
+            trial.member(name, order, trial.design(banked, recipe.leading_rank), "lasso")
+        )
+    if trial.sample.n_arms > 1:
+        for label, heterogeneity in (("constant effect", 0.0), ("separate arms", 1.2)):
+            design = replace(trial, heterogeneity=heterogeneity).design(banked, recipe.rank)
+            members.append(trial.member(f"{name}, {label}", order, design))
+    if recipe.borrowed is not None and recipe.borrowed.terms:
+        design = trial.design(banked, recipe.rank, recipe.borrowed)
+        members.append(trial.member(f"{name}, outcome's knots", order, design))
+    return members
+
+
+def _adaptive_members(
+    family: _Family, recipe: LibraryRecipe, trial: Trial, n_jobs: int | None
+) -> list[Member]:
+    if not set(ADAPTIVE) & set(recipe.members):
+        return []
+    ceiling = None if isinstance(recipe.max_degree, str) else recipe.max_degree
+    searches, rank = trial.search(ceiling, n_jobs), recipe.leading_rank
+    members = []
+    if "knots" in recipe.members:
+        members.append(trial.knots_member(searches, family.banked, rank))
+    if "relevance" in recipe.members:
+        members.append(trial.relevance_member(searches, ceiling, rank, recipe.seed))
+    return members

@@ -1,0 +1,154 @@
+"""Nuisance fits for a causal estimate, on bases that all folds and nuisances share.
+
+A basis sees the covariates of every row but never a treatment or an outcome, so sharing it
+leaks nothing that cross-fitting has to hold out. All that looks at either happens on ``train``.
+"""
+
+import os
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._typing import FloatArray, IntArray
+from hapc_causal.basis.bank import BasisBank
+from hapc_causal.basis.columns import Completer
+from hapc_causal.learners import options
+from hapc_causal.learners.design import Model
+from hapc_causal.learners.members import Trial, search_terms
+from hapc_causal.learners.sample import Sample, class_probabilities, class_target, tuning_split
+from hapc_causal.learners.selection import LibraryRecipe, fit_library
+from hapc_causal.learners.single import SingleRecipe, best_by_order, choose_single
+from hapc_causal.solvers.terms import Terms
+from hapc_causal.solvers.tuning import Splits
+
+_METHODS = {"library": "ridge", "pchar": "ridge", "pchal": "lasso"}
+_COLUMNS = ["member", "max_degree", "alpha", "risk", "weight"]
+
+# The outcome fit's bias reaches the estimate, while its noise mostly averages out.
+_UNDERSMOOTH = 4.0
+_HETEROGENEITY = 0.3
+_INNER_FOLDS = 3
+_TUNING_ROWS = 5000
+QM = os.environ.get("QM", "linear first_order knots").split()
+GM = os.environ.get("GM", "linear first_order").split()
+
+
+class SharedBasisLearner:
+    """Fits outcomes and arms on any rows of the covariates ``X``, which may hold NaN."""
+
+    def __init__(
+        self, X: FloatArray, learner: str, max_degree: int | str | None, random_state: int
+    ) -> None:
+        options.check_choice("learner", learner, _METHODS)
+        options.check_count("max_degree", max_degree, 0, options.ORDER_RULES)
+        self.learner, self.max_degree, self.seed = learner, max_degree, random_state
+        self.rank = options.leading_rank(len(X))
+        if learner == "library":
+            n_landmarks, max_rank = max(300, 2 * self.rank), self.rank
+        elif len(X) <= options.EXACT_ROWS:
+            n_landmarks, max_rank = len(X), None
+        else:
+            n_landmarks, max_rank = 4 * self.rank, 2 * self.rank
+        X = Completer.fit(X)(X)
+        self.bank = BasisBank(X, n_landmarks, max_rank, random_state, shared=True)
+        self.low_rank = self.bank.landmarks is not None and X.shape[1] > 0
+
+    def __sizeof__(self) -> int:
+        """Lets a scheduler see that this is worth sending to a worker only once."""
+        return self.bank.X.nbytes
+
+    def predict_outcome(
+        self,
+        y: FloatArray,
+        arm: IntArray,
+        n_arms: int,
+        train: IntArray,
+        test: IntArray,
+        *,
+        binary: bool,
+        weights: FloatArray | None,
+        groups: IntArray | None,
+        undersmooth: bool,
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        """The mean of ``y`` under each arm on the ``test`` rows, and the members that were tried."""
+        sample = self._sample(train, y[train, None], binary, arm[train], n_arms, weights, groups)
+        model, table = self._fit(sample, QM, _UNDERSMOOTH if undersmooth else 1.0)
+        return model(self.bank.X[test])[:, :, 0].T, table
+
+    def predict_arm(
+        self,
+        arm: IntArray,
+        n_arms: int,
+        train: IntArray,
+        test: IntArray,
+        *,
+        outcome: FloatArray,
+        binary: bool,
+        weights: FloatArray | None,
+        groups: IntArray | None,
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        """Each arm's probability on the ``test`` rows, and the members that were tried.
+
+        Bias needs both fits to miss the same thing. So the library is offered the terms that
+        matter for the ``outcome``, which a noisy treatment alone would not reveal.
+        """
+        target = class_target(arm[train], n_arms)
+        sample = self._sample(train, target, True, np.zeros_like(train), 1, weights, groups)
+        borrowed = None
+        if self.learner == "library" and self.max_degree != 0 and self.bank.X.shape[1]:
+            seen = train[~np.isnan(outcome[train])]
+            other = self._sample(
+                seen, outcome[seen, None], binary, arm[seen], n_arms, weights, None
+            )
+            ceiling = None if isinstance(self.max_degree, str) else self.max_degree
+            terms = search_terms(self._split(other)[0], ceiling)
+            borrowed = terms.of_leading_columns(self.bank.X.shape[1])
+        model, table = self._fit(sample, GM, 1.0, borrowed)
+        return class_probabilities(model(self.bank.X[test])[0]), table
+
+    def _sample(
+        self,
+        rows: IntArray,
+        target: FloatArray,
+        logistic: bool,
+        arm: IntArray,
+        n_arms: int,
+        weights: FloatArray | None,
+        groups: IntArray | None,
+    ) -> Sample:
+        weight = np.ones(len(rows)) if weights is None else weights[rows]
+        cluster = None if groups is None else groups[rows]
+        sample = Sample(
+            self.bank, rows, target.astype(float), weight, logistic, arm, n_arms, cluster
+        )
+        sample = sample.take(np.flatnonzero(weight > 0))
+        return replace(sample, weights=sample.weights / sample.weights.mean())
+
+    def _split(self, full: Sample) -> tuple[Sample, Splits]:
+        n_folds = _INNER_FOLDS if self.learner == "library" else 5
+        return tuning_split(full, None, n_folds=n_folds, min_rows=_TUNING_ROWS, seed=self.seed)
+
+    def _fit(
+        self, full: Sample, members: list[str], undersmooth: float, borrowed: Terms | None = None
+    ) -> tuple[Model, pd.DataFrame]:
+        sample, splits = self._split(full)
+        if self.learner == "library":
+            # A yes or no carries less information than a number, and supports fewer components.
+            rank = self.rank // 2 if full.logistic else self.rank
+            recipe = LibraryRecipe(
+                members, ["ridge"], self.max_degree, rank, rank, borrowed=borrowed, seed=self.seed
+            )
+            fit = fit_library(recipe, Trial(full, sample, splits, undersmooth, _HETEROGENEITY))
+            return fit.model, fit.results[_COLUMNS]
+
+        single = SingleRecipe(_METHODS[self.learner], self.max_degree, heterogeneity=_HETEROGENEITY)
+        choice = choose_single(single, full, sample, splits, n_jobs=1)
+        model = choice.candidate.fit(full, choice.candidate.alpha(full) / undersmooth).model
+        table = best_by_order(choice.results)
+        table = table.assign(
+            member=self.learner,
+            alpha=table["alpha"] / undersmooth,
+            weight=1.0 * (table["max_degree"] == choice.max_degree),
+        )
+        return model, table[_COLUMNS]

@@ -1,0 +1,180 @@
+"""Logistic ridge and lasso paths, by penalised iteratively reweighted least squares.
+
+Ridge's leave-one-out predictions take one Newton step from the full fit: with H the penalised
+Hessian and s_i = x_i' H^-1 x_i, leaving row i out moves its linear predictor by
+-w_i (y_i - p_i) s_i / (1 - w_i p_i (1 - p_i) s_i).
+"""
+
+import numpy as np
+from scipy.special import expit, logit
+
+from hapc_causal._compiled import compiled
+from hapc_causal._typing import FloatArray
+from hapc_causal._warnings import warn
+from hapc_causal.solvers.problem import Problem, inverse_link
+
+# Free columns have unit scale. A normal prior with standard deviation 4 on their log odds is
+# idle in ordinary data, and keeps the fit finite when one of them separates the classes.
+_FREE_PENALTY = 1 / 16
+_INTERCEPT_PENALTY = 1e-9
+_MAX_STEPS = 200
+# A fit is done when a Newton step would gain less than this in log likelihood.
+_SEARCH_TOLERANCE, _FINAL_TOLERANCE = 0.5, 1e-9
+
+
+class LogisticPath:
+    """Ridge or lasso fits of each target column, each started from the nearest earlier fit."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.problem, self.method, self.lasso = problem, method, method == "lasso"
+        self.n_free = problem.free.shape[1]
+        # One row per column of the design, so that subsets of columns are contiguous.
+        self.columns = np.vstack([problem.free.T, problem.scores.T])
+        self._fits: dict[int, dict[float, FloatArray]] = {}
+
+        weights = problem.weights
+        self.shares = np.clip(weights @ problem.target / weights.sum(), 1e-6, 1 - 1e-6)
+        if self.lasso:
+            slopes = problem.scores.T @ (weights[:, None] * (problem.target - self.shares))
+            self.largest_penalty = np.abs(slopes).max(initial=0.0) or 1.0
+            self.smallest_penalty = 1e-4 * self.largest_penalty
+        else:
+            size = (np.square(self.columns[self.n_free :]) @ weights).max(initial=0.0) or 1.0
+            self.largest_penalty = 3 * size * np.max(self.shares * (1 - self.shares))
+            self.smallest_penalty = 1e-8 * self.largest_penalty
+
+    def coefficients(self, penalties: FloatArray, rank: int, precise: bool = False) -> FloatArray:
+        tolerance = _FINAL_TOLERANCE if precise else _SEARCH_TOLERANCE
+        return np.array([self._solve(penalty, rank, tolerance)[0] for penalty in penalties])
+
+    def leave_one_out(self, penalties: FloatArray, rank: int) -> FloatArray:
+        links = [self._solve(penalty, rank, _SEARCH_TOLERANCE, True)[1] for penalty in penalties]
+        return inverse_link(np.array(links), logistic=True)
+
+    def _solve(
+        self, penalty: float, rank: int, tolerance: float, leave_one_out: bool = False
+    ) -> tuple[FloatArray, FloatArray]:
+        columns, weights = self.columns[: self.n_free + rank], self.problem.weights
+        ridge, lasso = column_penalties(penalty, self.lasso, self.n_free, len(columns))
+        fits = self._fits.setdefault(rank, {})
+        coefficients = self._starting_point(fits, penalty, len(columns))
+        links = np.empty(self.problem.target.shape)
+        for k, target in enumerate(self.problem.target.T):
+            coefficients[:, k], hessian = _minimise(
+                columns, target, weights, ridge, lasso, coefficients[:, k], tolerance
+            )
+            if leave_one_out:
+                links[:, k] = _held_out_link(columns, target, weights, coefficients[:, k], *hessian)
+        fits[penalty] = coefficients
+        return coefficients, links
+
+    def _starting_point(
+        self, fits: dict[float, FloatArray], penalty: float, n_columns: int
+    ) -> FloatArray:
+        if fits:
+            return fits[min(fits, key=lambda other: abs(other - penalty))].copy()
+        start = np.zeros((n_columns, len(self.shares)))
+        start[0] = logit(self.shares)
+        return start
+
+
+def column_penalties(
+    penalty: float, lasso: bool, n_free: int, n_columns: int
+) -> tuple[FloatArray, FloatArray]:
+    """Each column's ridge and lasso penalty."""
+    on_scores = np.where(np.arange(n_columns) >= n_free, penalty, 0.0)
+    on_free = np.zeros(n_columns)
+    on_free[0], on_free[1:n_free] = _INTERCEPT_PENALTY, _FREE_PENALTY
+    return (on_free, on_scores) if lasso else (on_free + on_scores, np.zeros(n_columns))
+
+
+def newton_step(
+    hessian: FloatArray, slope: FloatArray, coefficients: FloatArray, lasso: FloatArray
+) -> FloatArray:
+    """The step that minimises the local quadratic, whose downhill gradient is ``slope``."""
+    if not lasso.any():
+        return np.linalg.solve(hessian, slope)
+    moved = coefficients.copy()
+    _coordinate_descent(np.ascontiguousarray(hessian), slope.copy(), lasso, moved)
+    return moved - coefficients
+
+
+def _minimise(
+    columns: FloatArray,
+    target: FloatArray,
+    weights: FloatArray,
+    ridge: FloatArray,
+    lasso: FloatArray,
+    coefficients: FloatArray,
+    tolerance: float,
+) -> tuple[FloatArray, tuple[FloatArray, FloatArray]]:
+    """Damped Newton steps. Returns the fit, and the last Hessian with its rows' curvatures."""
+
+    def objective(link: FloatArray, at: FloatArray) -> float:
+        loss = weights @ (np.logaddexp(0, link) - target * link)
+        return float(loss + ridge @ np.square(at) / 2 + lasso @ np.abs(at))
+
+    link = coefficients @ columns
+    value = objective(link, coefficients)
+    for _ in range(_MAX_STEPS):
+        mean = expit(link)
+        slope = columns @ (weights * (target - mean)) - ridge * coefficients
+        curvature = weights * np.maximum(mean * (1 - mean), 1e-12)
+        # The lasso leaves most coefficients at zero, and those need no Hessian.
+        moving = (coefficients != 0) | (np.abs(slope) >= lasso)
+        weighted = (columns if moving.all() else columns[moving]) * np.sqrt(curvature)
+        hessian = weighted @ weighted.T
+        hessian.flat[:: len(hessian) + 1] += ridge[moving] * (1 + 1e-12)
+        step = np.zeros(len(coefficients))
+        step[moving] = newton_step(hessian, slope[moving], coefficients[moving], lasso[moving])
+        link_step = step @ columns
+        for _ in range(40):
+            if (new_value := objective(link + link_step, coefficients + step)) <= value + 1e-10:
+                break
+            step, link_step = step / 2, link_step / 2
+        coefficients, link = coefficients + step, link + link_step
+        gain, value = value - new_value, new_value
+        if gain < tolerance:
+            break
+    else:
+        warn("A logistic fit stopped before converging. Use a larger alpha or fewer components.")
+    return coefficients, (hessian, curvature)
+
+
+def _held_out_link(
+    columns: FloatArray,
+    target: FloatArray,
+    weights: FloatArray,
+    coefficients: FloatArray,
+    hessian: FloatArray,
+    curvature: FloatArray,
+) -> FloatArray:
+    link = coefficients @ columns
+    spread = np.einsum("ij,ij->j", np.linalg.inv(hessian) @ columns, columns)
+    slack = np.maximum(1 - curvature * spread, 1e-12)
+    return link - weights * (target - expit(link)) * spread / slack
+
+
+@compiled
+def _coordinate_descent(
+    hessian: FloatArray, slope: FloatArray, lasso: FloatArray, coefficients: FloatArray
+) -> None:
+    """Minimise a quadratic plus absolute penalties in place, one coefficient at a time."""
+    first_gain = 0.0
+    for sweep in range(1000):
+        gain = 0.0
+        for j in range(len(slope)):
+            row = hessian[j]
+            if row[j] <= 0:
+                continue
+            pull = slope[j] + row[j] * coefficients[j]
+            change = np.sign(pull) * max(abs(pull) - lasso[j], 0.0) / row[j] - coefficients[j]
+            if change != 0:
+                coefficients[j] += change
+                gain += row[j] * change * change
+                for k in range(len(slope)):
+                    slope[k] -= row[k] * change
+        if sweep == 0:
+            first_gain = gain
+        if gain <= 1e-6 * first_gain:
+            break

@@ -1,0 +1,114 @@
+"""Least-squares paths in closed form.
+
+Weight the rows, project the free columns out of the scores Z and the target y, and let
+Z = U D^(1/2) V'. With c = D^(1/2) U'y, the coefficients along V are
+
+    ridge      c / (d + penalty)
+    lasso      sign(c) * max(|c| - penalty, 0) / d
+    gradient   c / d * (1 - (1 - d / max(d)) ** t)
+
+The last is t steps of gradient descent from zero, at the largest step size that never
+overshoots. It is indexed by the ridge penalty that it resembles, max(d) / t.
+
+Ridge's residual on row i when that row is left out is its ordinary residual over 1 - h_i, where
+h_i is its leverage on the free columns plus the sum over j of U_ij^2 * d_j / (d_j + penalty).
+"""
+
+import numpy as np
+
+from hapc_causal._typing import FloatArray
+from hapc_causal.basis.components import leading_eigenpairs
+from hapc_causal.solvers.problem import Problem
+
+
+class SpectralPath:
+    """Every ridge, lasso or gradient fit of a problem, from one decomposition."""
+
+    def __init__(self, problem: Problem, method: str) -> None:
+        self.problem, self.method = problem, method
+        self.root_weights = np.sqrt(problem.weights)[:, None]
+        self.free_basis, to_free = _orthonormalise(problem.free * self.root_weights)
+        target = problem.target * self.root_weights
+        on_free = self.free_basis.T @ target
+        self.residual = (target - self.free_basis @ on_free)[:, 0]
+        self.free_fit = (to_free @ on_free)[:, 0]
+
+        self.rotation: FloatArray | None = None
+        if problem.orthogonal:
+            self.components = problem.scores
+            self.eigenvalues = np.einsum("ij,ij->j", problem.scores, problem.scores)
+            self.free_shift = np.zeros((1, len(self.eigenvalues)))
+        else:
+            scores = problem.scores * self.root_weights
+            size = np.einsum("ij,ij->j", scores, scores).max(initial=0.0)
+            on_free = self.free_basis.T @ scores
+            scores -= self.free_basis @ on_free
+            self.eigenvalues, self.rotation, self.components = _diagonalise(scores, size)
+            self.free_shift = to_free @ on_free
+        self.correlations = self.residual @ self.components
+
+        self.top = self.eigenvalues.max(initial=0.0) or 1.0
+        if method == "lasso":
+            self.largest_penalty = np.abs(self.correlations).max(initial=0.0) or 1.0
+            self.smallest_penalty = 1e-9 * self.largest_penalty
+        else:
+            self.largest_penalty = self.top * (10.0 if method == "ridge" else 1.0)
+            self.smallest_penalty = max(
+                1e-12 * self.top, self.eigenvalues.min(initial=self.top) / 1e3
+            )
+
+    def steps(self, penalties: FloatArray) -> FloatArray:
+        """The number of gradient steps that each penalty stands for."""
+        return np.round(self.top / penalties)
+
+    def shrinkage(self, penalties: FloatArray, rank: int) -> FloatArray:
+        """The share of each component's least-squares coefficient kept: (len(penalties), rank)."""
+        eigenvalues, penalties = self.eigenvalues[:rank], penalties[:, None]
+        if self.method == "ridge":
+            return eigenvalues / (eigenvalues + penalties)
+        if self.method == "lasso":
+            size = np.abs(self.correlations[:rank])
+            return np.maximum(size - penalties, 0) / np.where(size > 0, size, 1)
+        rate = np.minimum(eigenvalues / self.top, np.nextafter(1, 0))
+        return -np.expm1(self.steps(penalties) * np.log1p(-rate))
+
+    def coefficients(self, penalties: FloatArray, rank: int, precise: bool = False) -> FloatArray:
+        along = self.shrinkage(penalties, rank) * (self.correlations / self.eigenvalues)[:rank]
+        on_scores = along if self.rotation is None else along @ self.rotation[:, :rank].T
+        on_free = self.free_fit - on_scores @ self.free_shift[:, : on_scores.shape[1]].T
+        return np.hstack([on_free, on_scores])[:, :, None]
+
+    def leave_one_out(self, penalties: FloatArray, rank: int) -> FloatArray:
+        components, eigenvalues = self.components[:, :rank], self.eigenvalues[:rank]
+        least_squares = self.correlations[:rank] / eigenvalues
+        squares = np.square(components)
+        # Both are sums of what no penalty fits and what this one gives up. Computed as such,
+        # they stay accurate when the fit nearly interpolates.
+        given_up = penalties[:, None] / (eigenvalues + penalties[:, None])
+        residual = (given_up * least_squares) @ components.T
+        slack = (given_up / eigenvalues) @ squares.T
+        if len(eigenvalues) + self.free_basis.shape[1] < len(components):
+            residual += self.residual - components @ least_squares
+            leverage = np.square(self.free_basis).sum(axis=1) + squares @ (1 / eigenvalues)
+            slack += np.maximum(1 - leverage, 1e-13)
+        held_out = residual / np.maximum(slack, 1e-300) / self.root_weights.T
+        return self.problem.target - held_out[:, :, None]
+
+
+def _orthonormalise(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """An orthonormal basis of the columns, and the map from it back to their coefficients."""
+    norms = np.linalg.norm(columns, axis=0)
+    norms[norms == 0] = 1
+    left, singular, right = np.linalg.svd(columns / norms, full_matrices=False)
+    kept = singular > 1e-7 * singular[0]
+    return left[:, kept], right[kept].T / singular[kept] / norms[:, None]
+
+
+def _diagonalise(scores: FloatArray, size: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """D, V and U D^(1/2), through the smaller of the two Gram matrices."""
+    if scores.shape[1] <= len(scores):
+        eigenvalues, rotation = leading_eigenpairs(scores.T @ scores, size)
+        return eigenvalues, rotation, scores @ rotation
+    eigenvalues, left = leading_eigenpairs(scores @ scores.T, size)
+    roots = np.sqrt(eigenvalues)
+    return eigenvalues, scores.T @ (left / roots), left * roots

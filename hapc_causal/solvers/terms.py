@@ -1,0 +1,152 @@
+"""Single HAL basis functions, and sums over every candidate for one at once.
+
+A factor is a step, a hinge or a line in one column, and a term is a product of factors.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hapc_causal._compiled import compiled
+from hapc_causal._typing import FloatArray, IntArray
+
+# 1{x >= t}, 1{x < t}, (x - t)+, (t - x)+ and x - t.
+ABOVE, BELOW, RISE, FALL, LINE = range(5)
+
+
+class Factor(NamedTuple):
+    column: int
+    shape: int
+    knot: float
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        gap = X[:, self.column] - self.knot
+        if self.shape in (ABOVE, BELOW):
+            return (gap >= 0 if self.shape == ABOVE else gap < 0).astype(float)
+        return gap if self.shape == LINE else np.maximum(gap if self.shape == RISE else -gap, 0)
+
+
+Term = tuple[Factor, ...]
+
+
+def evaluate(term: Term, X: FloatArray) -> FloatArray:
+    values = np.ones(len(X))
+    for factor in term:
+        values *= factor(X)
+    return values
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Terms of standardised columns, held flat beyond the range in which they were chosen."""
+
+    terms: tuple[Term, ...]
+    centre: FloatArray
+    scale: FloatArray
+    low: FloatArray
+    high: FloatArray
+    # Each column's share of what the terms explain.
+    relevance: FloatArray
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        standard = (np.clip(X, self.low, self.high) - self.centre) / self.scale
+        return np.array([evaluate(term, standard) for term in self.terms]).reshape(-1, len(X)).T
+
+    def max_degree(self, n_columns: int) -> int:
+        """The most of the first ``n_columns`` columns that any term uses, and at least 1."""
+        used = [
+            {factor.column for factor in term if factor.column < n_columns} for term in self.terms
+        ]
+        return max([1, *map(len, used)])
+
+    def of_leading_columns(self, n_columns: int) -> "Terms":
+        """The same terms without their factors in later columns."""
+        parts = (
+            tuple(factor for factor in term if factor.column < n_columns) for term in self.terms
+        )
+        kept = (values[:n_columns] for values in (self.centre, self.scale, self.low, self.high))
+        return Terms(tuple(dict.fromkeys(filter(None, parts))), *kept, self.relevance)  # type: ignore[call-arg]
+
+
+class Candidates:
+    """Every factor with a knot on a grid of quantiles of the given columns of ``X``.
+
+    Candidate ``4 * b + shape`` has its knot at the lower edge of bin b. A column's first bin has
+    no such edge, and holds the line in the place of ``RISE``.
+    """
+
+    def __init__(self, X: FloatArray, columns: IntArray, n_bins: int) -> None:
+        self.values = np.ascontiguousarray(X[:, columns])
+        edges = [_edges(column, n_bins) for column in self.values.T]
+        self.sizes = np.array([len(edge) for edge in edges], dtype=np.intp)
+        self.starts = np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.intp)
+        self.bins = np.empty(self.values.shape, dtype=np.intp)
+        for j, edge in enumerate(edges):
+            self.bins[:, j] = self.starts[j] + np.searchsorted(edge[1:], self.values[:, j], "right")
+        self.knots = np.concatenate(edges)
+        self.columns = np.repeat(columns, 4 * self.sizes)
+        self.shapes = np.tile(np.arange(4), len(self.knots))
+        self.shapes[4 * self.starts[:-1] + RISE] = LINE
+
+    def __getitem__(self, index: int) -> Factor:
+        column, shape = int(self.columns[index]), int(self.shapes[index])
+        return Factor(column, shape, float(self.knots[index // 4]))
+
+    def sums(self, vectors: FloatArray, squared: bool = False) -> FloatArray:
+        """Inner products of the candidates, or their squares, with the columns of ``vectors``."""
+        moments = np.zeros((len(self.knots), 3 if squared else 2, vectors.shape[1]))
+        _bin_moments(self.bins, self.values, np.ascontiguousarray(vectors), moments)
+        out = np.zeros((len(self.knots), 4, vectors.shape[1]))
+        _accumulate(moments, self.starts, self.knots, np.empty(moments.shape[1:]), out)
+        return out.reshape(-1, vectors.shape[1])
+
+
+def _edges(column: FloatArray, n_bins: int) -> FloatArray:
+    """Zero, for the line, then midpoints between neighbouring values at evenly spaced ranks."""
+    values, counts = np.unique(column, return_counts=True)
+    upper = np.arange(1, len(values))
+    if len(values) > n_bins:
+        ranks = np.linspace(0, len(column), n_bins + 1)[1:-1]
+        upper = np.unique(np.minimum(np.searchsorted(np.cumsum(counts), ranks) + 1, upper[-1]))
+    return np.concatenate([[0.0], (values[upper - 1] + values[upper]) / 2])
+
+
+@compiled
+def _bin_moments(bins: IntArray, values: FloatArray, vectors: FloatArray, out: FloatArray) -> None:
+    """In each bin, add up the vectors times 1, x and (if ``out`` has room) x ** 2."""
+    for i in range(len(bins)):
+        vector = vectors[i]
+        for j in range(bins.shape[1]):
+            power = 1.0
+            for moment in range(out.shape[1]):
+                sums = out[bins[i, j], moment]
+                for k in range(len(vector)):
+                    sums[k] += power * vector[k]
+                power *= values[i, j]
+
+
+@compiled
+def _accumulate(
+    moments: FloatArray, starts: IntArray, knots: FloatArray, running: FloatArray, out: FloatArray
+) -> None:
+    """Turn the bins' moments into sums of each shape, sweeping every column down and then up."""
+    top = moments.shape[1] - 1
+    for column in range(len(starts) - 1):
+        first, end = starts[column], starts[column + 1]
+        for side in range(2):
+            running[:] = 0.0
+            for step in range(end - first - side):
+                added = end - 1 - step if side == 0 else first + step
+                for moment in range(top + 1):
+                    for k in range(running.shape[1]):
+                        running[moment, k] += moments[added, moment, k]
+                edge = added + side
+                knot = knots[edge]
+                # (x - t) or (t - x), or their common square, as a polynomial in x.
+                sign = 1.0 - 2.0 * side
+                a, b, c = (-sign * knot, sign, 0.0) if top == 1 else (knot * knot, -2 * knot, 1.0)
+                steps, hinges = out[edge, side], out[edge, 2 + side]
+                for k in range(running.shape[1]):
+                    steps[k] = running[0, k]
+                    hinges[k] = a * running[0, k] + b * running[1, k] + c * running[top, k]
