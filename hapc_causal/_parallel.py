@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from numbers import Integral
 from typing import Any, TypeVar
 
@@ -22,6 +22,7 @@ import sklearn
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from hapc_causal._cluster import dask_client, fetch, published
 from hapc_causal._progress import progress_bar
 from hapc_causal._warnings import held_warnings, holding_warnings, warn
 
@@ -64,7 +65,7 @@ def run_tasks(
         else:
             # Libraries edit the warning filters in ways that race between threads: undo that.
             stack.enter_context(warnings.catch_warnings())
-            outcomes = _dispatch(batch, n_workers)
+            outcomes = _dispatch(batch, n_workers, stack)
         for outcome in outcomes:
             finished.append(outcome)
             advance()
@@ -98,9 +99,6 @@ class _Batch:
         """Ask tasks that outlive an error or Ctrl-C to stop, since threads cannot be killed."""
         self.abandoned = True
 
-    def itself(self) -> "_Batch":
-        return self
-
 
 def _run(batch: _Batch, position: int) -> _Finished:
     with (
@@ -118,10 +116,20 @@ def _run(batch: _Batch, position: int) -> _Finished:
             _this_thread.batch = None
 
 
-def _dispatch(batch: _Batch, n_workers: int) -> Any:
+def _run_published(name: str, position: int) -> _Finished:
+    return _run(fetch(name), position)
+
+
+def _dispatch(batch: _Batch, n_workers: int, cleanup: ExitStack) -> Any:
     """Hand the tasks to joblib, and return their outcomes as they finish."""
     backend, _ = get_active_backend(prefer="threads")
-    shared = _store_on_cluster(batch, backend.client) if _is_dask(backend) else batch
+    client = dask_client(backend)
+    if client is None:
+        run = partial(joblib.delayed(_run), batch)
+    else:
+        run = partial(
+            joblib.delayed(_run_published), cleanup.enter_context(published(batch, client))
+        )
     parallel = joblib.Parallel(
         n_jobs=n_workers,
         prefer="threads",
@@ -129,19 +137,7 @@ def _dispatch(batch: _Batch, n_workers: int) -> Any:
         pre_dispatch="all",
         return_as="generator_unordered" if backend.supports_return_generator else "list",
     )
-    return parallel(joblib.delayed(_run)(shared, position) for position in range(len(batch.tasks)))
-
-
-def _store_on_cluster(batch: _Batch, client: Any) -> Any:
-    """A Dask future of the batch, which each worker fetches once.
-
-    Scattered data dies with the worker that holds it. The result of a task does not, because the
-    scheduler keeps the task and runs it again.
-    """
-    import dask
-
-    with dask.config.set({"distributed.admin.large-graph-warning-threshold": sys.maxsize}):
-        return client.submit(batch.itself, key=f"hapc-data-{uuid.uuid4().hex}")
+    return parallel(map(run, range(len(batch.tasks))))
 
 
 def _count_workers(n_jobs: int | None) -> int:
@@ -154,14 +150,8 @@ def _count_workers(n_jobs: int | None) -> int:
     if n_jobs is None:
         backend, n_jobs = get_active_backend()
         if n_jobs is None:
-            return -1 if _is_dask(backend) else available_threads()
+            return available_threads() if dask_client(backend) is None else -1
     return n_jobs
-
-
-def _is_dask(backend: joblib.ParallelBackendBase) -> bool:
-    distributed = sys.modules.get("distributed")
-    client = getattr(backend, "client", None)
-    return client is not None and distributed is not None and isinstance(client, distributed.Client)
 
 
 def _shares_process_with_other_tasks() -> bool:

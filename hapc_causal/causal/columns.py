@@ -10,9 +10,10 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from pandas.io.stata import StataMissingValue
 
 from hapc_causal._typing import BoolArray, FloatArray, IntArray
-from hapc_causal.causal.levels import blank_missing, merge_levels, sort_key, tidy_label
+from hapc_causal.causal.levels import blank_missing, merge_levels, sort_key, tidy_label, yes_or_no
 from hapc_causal.causal.notes import Notes, counted, listing
 from hapc_causal.causal.text import means_missing, means_no_number, read_dates, read_numbers
 
@@ -65,7 +66,8 @@ class Categories:
         return replace(self, codes=recode[self.codes], levels=[self.levels[i] for i in order])
 
     def sorted(self) -> "Categories":
-        return self.keeping(sorted(range(len(self.levels)), key=lambda i: sort_key(self.levels[i])))
+        keys: list[Any] = yes_or_no(self.levels) or [sort_key(level) for level in self.levels]
+        return self.keeping(sorted(range(len(keys)), key=keys.__getitem__))
 
 
 Column = Numbers | Categories
@@ -146,6 +148,10 @@ def _read_by_dtype(series: pd.Series, name: Hashable, notes: Notes) -> Column:
 
 
 def _factorize(series: pd.Series, name: Hashable) -> tuple[IntArray, list[Any]]:
+    if series.dtype == object and types.infer_dtype(series).startswith("mixed"):
+        # Stata's missing-value objects cannot be hashed.
+        cells = [cell.string if isinstance(cell, StataMissingValue) else cell for cell in series]
+        series = pd.Series(cells, dtype=object)
     try:
         codes, values = pd.factorize(series)
     except TypeError as error:

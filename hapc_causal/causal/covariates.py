@@ -21,7 +21,8 @@ def encode_covariates(
     columns: Sequence[Column], n_rows: int
 ) -> tuple[FloatArray, tuple[str, ...], pd.DataFrame]:
     """The encoded matrix, a name for each of its columns, and the cleaned columns as a frame."""
-    blocks, names = [np.empty((n_rows, 0))], []
+    blocks: list[FloatArray] = [np.empty((n_rows, 0))]
+    names: list[str] = []
     for column in columns:
         block, block_names = _encode(column)
         blocks.append(block)

@@ -1,12 +1,12 @@
 """Deciding which spellings name the same level."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from hapc_causal._typing import IntArray
 from hapc_causal.causal.notes import Notes, counted, listing
@@ -28,8 +28,6 @@ def tidy_label(value: Any) -> Any:
         except UnicodeDecodeError:
             # The other encoding that SAS files come in. It cannot fail, or merge two labels.
             value = value.decode("latin-1")
-    if isinstance(value, pd.io.stata.StataMissingValue):
-        value = value.string
     if isinstance(value, str):
         return " ".join(value.replace("\ufeff", "").replace("\u200b", "").strip("\0").split())
     if isinstance(value, float) and value.is_integer():
@@ -44,7 +42,10 @@ def level_key(label: Any) -> str:
 
 def sort_key(label: Any) -> tuple[bool, Any]:
     """Numbers by value, then text alphabetically."""
-    return (False, label) if isinstance(label, Real) else (True, level_key(label))
+    key = level_key(label)
+    if isinstance(label, Real) or re.fullmatch(r"-?\d+(\.\d+)?", key):
+        return False, float(label if isinstance(label, Real) else key)
+    return True, key
 
 
 def yes_or_no(labels: Sequence[Any]) -> list[bool] | None:

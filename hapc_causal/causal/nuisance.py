@@ -80,7 +80,9 @@ def cross_fit(
 
     repeats = []
     for repeat, fold in enumerate(folds):
-        values = {name: np.full((len(fold), n_arms), np.nan) for name in estimators}
+        values: dict[str, FloatArray] = {
+            name: np.full((len(fold), n_arms), np.nan) for name in estimators
+        }
         tables = []
         for name, k in product(estimators, range(n_folds)):
             if name in models:

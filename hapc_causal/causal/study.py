@@ -99,7 +99,7 @@ def prepare_study(
         treatment, sampling = treatment.take(left), sampling[left]
     columns = [read_column(rows.of(name), name, notes) for name in W]
     left = _handle_missing_covariates(columns, missing_covariates, rows, notes)
-    if left is not None:
+    if not left.all():
         treatment, columns = treatment.take(left), [column.take(left) for column in columns]
         sampling = None if sampling is None else sampling[left]
 
@@ -214,11 +214,12 @@ def _read_clusters(rows: _Rows, name: Hashable, notes: Notes) -> IntArray:
 
 def _handle_missing_covariates(
     columns: list[Column], option: str, rows: _Rows, notes: Notes
-) -> BoolArray | None:
-    """Keep, drop or refuse incomplete rows. Returns the rows that remain, if any were dropped."""
+) -> BoolArray:
+    """Keep, drop or refuse incomplete rows, and return the mask of those that remain."""
+    every_row = np.ones(rows.kept.sum(), dtype=bool)
     gaps = [(column.name, column.missing) for column in columns if column.missing.any()]
     if not gaps:
-        return None
+        return every_row
     incomplete = np.logical_or.reduce([missing for _, missing in gaps])
     counts = ", ".join(f"{name!r} ({missing.sum():,})" for name, missing in gaps)
     if option == "drop":
@@ -230,7 +231,7 @@ def _handle_missing_covariates(
         f"{found} The rows were kept, and being missing is adjusted for like any other value. "
         "The alternatives are missing_covariates='drop' and 'raise'."
     )
-    return None
+    return every_row
 
 
 def _check_outcomes_in_every_arm(study: Study) -> None:
