@@ -14,6 +14,7 @@ from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 RESULTS = Path(__file__).parent / "results"
+FIRST_REPORTED_SEED = 10_000  # Defaults are tuned on the seeds below this one.
 
 
 def make_parser(description: str, *, data: bool = False) -> argparse.ArgumentParser:

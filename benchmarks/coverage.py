@@ -16,7 +16,6 @@ from benchmarks import common, peers, scenarios
 
 SCENARIOS = {scenario.__name__: scenario for scenario in scenarios.SCENARIOS}
 KEYS = ["scenario", "n", "seed"]
-FIRST_REPORTED_SEED = 10_000  # Defaults are tuned on the seeds below this one.
 
 
 def estimate(estimator: str, study: pd.DataFrame, seed: int, **options):
@@ -32,9 +31,10 @@ def double_ml(model: str, make_learners, study: pd.DataFrame, seed: int) -> peer
     return peers.double_ml(model, study, "A", "Y", W, make_learners(seed), seed)
 
 
-def libraries(seed: int) -> tuple:
+def libraries(seed: int, undersmooth: float = 1.0) -> tuple:
+    """A regressor, undersmoothed or not, and a classifier."""
     return (
-        hapc_causal.PCHALibraryRegressor(random_state=seed),
+        hapc_causal.PCHALibraryRegressor(random_state=seed, undersmooth=undersmooth),
         hapc_causal.PCHALibraryClassifier(random_state=seed),
     )
 
@@ -45,16 +45,20 @@ METHODS = {
     "aipw": partial(estimate, "aipw"),
     "single_sample": partial(estimate, "tmle", n_folds=1),
     "irm_library": partial(double_ml, "IRM", libraries),
+    "irm_undersmoothed": partial(double_ml, "IRM", partial(libraries, undersmooth=4)),
     "irm_forest": partial(double_ml, "IRM", peers.forests),
     "irm_boosting": partial(double_ml, "IRM", peers.boosting),
     "plr_library": partial(double_ml, "PLR", libraries),
+    "plr_undersmoothed": partial(double_ml, "PLR", partial(libraries, undersmooth=4)),
     "plr_forest": partial(double_ml, "PLR", peers.forests),
 }
 # Each of our methods, and the peers it is set beside.
 COMPARISONS = {
     "tmle": ["irm_forest", "irm_boosting"],
     "irm_library": ["irm_forest"],
+    "irm_undersmoothed": ["irm_forest"],
     "plr_library": ["plr_forest"],
+    "plr_undersmoothed": ["plr_forest"],
 }
 
 
@@ -146,7 +150,7 @@ def main() -> None:
     common.add_selection(parser, "--scenarios", SCENARIOS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[500, 2000])
     parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=FIRST_REPORTED_SEED)
+    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
     common.add_store_options(parser)
     args = parser.parse_args()
 

@@ -20,6 +20,7 @@ MEMORY_CAP = 6 * 10**9
 
 
 def fit_and_score(model, X, X_test, y, y_test) -> tuple[float, float]:
+    model.fit(X[:100], y[:100])  # Load the compiled code.
     _, seconds = common.timed(model.fit, X, y)
     return common.rms(model.predict(X_test) - y_test), seconds
 

@@ -128,17 +128,12 @@ def profile(name: str, n: int) -> dict:
             [*record, "--", sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL
         )
         lines = [line.rsplit(" ", 1) for line in output.read_text().splitlines()]
-    # A stack that ends inside hand-written BLAS assembly may have lost its callers.
-    in_blas = sum(
-        int(count) for stack, count in lines if "openblas" in stack and "import" not in stack
-    )
-    elsewhere = sum(
-        int(count) for stack, count in lines if "profiled_fit" in stack and "openblas" not in stack
-    )
+    samples = {stack: int(count) for stack, count in lines if "profiled_fit" in stack}
+    in_blas = sum(count for stack, count in samples.items() if "openblas" in stack)
     return {
         "work": f"tuned {name}, n = {n:,}, order 2",
-        "share in LAPACK and BLAS": f"{in_blas / (in_blas + elsewhere):.0%}",
-        "samples": in_blas + elsewhere,
+        "share in LAPACK and BLAS": f"{in_blas / sum(samples.values()):.0%}",
+        "samples": sum(samples.values()),
     }
 
 

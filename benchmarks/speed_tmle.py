@@ -14,7 +14,6 @@ import pandas as pd
 
 import hapc_causal
 from benchmarks import common, datasets, peers, scenarios
-from benchmarks.coverage import FIRST_REPORTED_SEED
 
 
 class Case(NamedTuple):
@@ -40,7 +39,7 @@ METHODS = {
 
 
 def simulate(rows: int, columns: int = 5) -> datasets.Study:
-    df = scenarios.draw(scenarios.smooth, rows, FIRST_REPORTED_SEED)
+    df = scenarios.draw(scenarios.smooth, rows, common.FIRST_REPORTED_SEED)
     noise = np.random.default_rng(0).uniform(-1, 1, (rows, columns - 5))
     df = df.join(pd.DataFrame(noise).add_prefix("W_noise"))
     return datasets.Study(df, "A", "Y", scenarios.covariate_names(df))

@@ -78,7 +78,7 @@ def test_no_private_name_of_another_library_is_imported():
 
 
 def test_import_leaves_the_slow_and_optional_libraries_unloaded():
-    code = "import sys, hapc_causal; print(*sys.modules)"
+    code = "import sys; from hapc_causal import *; print(*sys.modules)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     )
