@@ -43,7 +43,7 @@ class BasisBank:
         self.max_rank = max_rank
         self.landmarks: IntArray | None = None
         if n_landmarks < len(X):
-            self.landmarks = np.random.default_rng(seed).choice(len(X), n_landmarks=False)
+            self.landmarks = np.random.default_rng(seed).choice(len(X), n_landmarks, replace=False)
         self._forget()
 
     def _forget(self) -> None:

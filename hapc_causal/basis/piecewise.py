@@ -1,11 +1,11 @@
 """The first-order kernel: sums of products of piecewise-linear functions of single columns.
 
-Each column has the centred features |x - t|, for knots t at its quantiles. Their inner product
-k_j is that column's kernel, and the whole kernel is the sum, over sets s of at most
-``max_degree`` columns, of the product over s of ``weights[j] * k_j``.
+Each column has knots t at its quantiles, and functions that are linear between them. Half of
+its kernel k_j comes from x itself. The other half comes from the features |u(x) - u(t)|, where u
+is the column's normal score, so that a long tail does not take all the flexibility. The whole
+kernel is the sum, over sets s of at most ``max_degree`` columns, of the product over s of
+``weights[j] * k_j``.
 """
-
-import os
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,8 +14,6 @@ from hapc_causal._typing import FloatArray, IntArray
 from hapc_causal.basis import loops
 
 _N_KNOTS = 33
-MODE = os.environ.get("MODE", "norm")
-LIN = float(os.environ.get("LIN", "0.5"))
 
 
 class PiecewiseLinearKernel:
@@ -81,12 +79,5 @@ def _kernel_at_knots(knots: FloatArray, column: FloatArray) -> FloatArray:
     if len(knots) == 2:
         # A rare indicator says little; scaled up to unit variance it would swamp its few rows.
         return centred_kernel(raw[:, None]) * 4 * mass[0] * mass[1]
-    rank = np.cumsum(mass) - mass / 2
-    if MODE == "raw":
-        scale = raw
-    elif MODE == "rank":
-        scale = rank
-    else:
-        scale = ndtri(rank)
-    bends = centred_kernel(np.abs(scale[:, None] - scale))
-    return (1 - LIN) * bends + LIN * centred_kernel(raw[:, None])
+    normal = ndtri(np.clip(np.cumsum(mass) - mass / 2, 1e-6, 1 - 1e-6))
+    return (centred_kernel(np.abs(normal[:, None] - normal)) + centred_kernel(raw[:, None])) / 2

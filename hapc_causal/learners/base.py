@@ -15,7 +15,13 @@ from hapc_causal._typing import FloatArray, IntArray
 from hapc_causal.basis.bank import BasisBank
 from hapc_causal.basis.columns import Completer
 from hapc_causal.learners.design import Model
-from hapc_causal.learners.sample import Sample, class_probabilities, class_target, tuning_split
+from hapc_causal.learners.sample import (
+    Sample,
+    class_probabilities,
+    class_target,
+    restrict_folds,
+    tuning_split,
+)
 from hapc_causal.solvers.tuning import Splits
 
 _TUNING_ROWS = 8000
@@ -89,10 +95,7 @@ class Learner(CovariateEstimator):
         folds = None
         if self.cv is not None:
             splitter = check_cv(self.cv, y, classifier=is_classifier(self))
-            folds = [
-                (np.flatnonzero(np.isin(kept, train)), np.flatnonzero(np.isin(kept, test)))
-                for train, test in splitter.split(values, y, groups)
-            ]
+            folds = restrict_folds(splitter.split(values, y, groups), kept)
         full = Sample(
             bank=self._bank(self._fit_completer(values[kept]), seed),
             rows=np.arange(len(kept)),

@@ -60,7 +60,7 @@ class Candidate:
         return [design.model(fit[0], self.sample.logistic) for design, fit in pairs]
 
     def fit(self, full: Sample, alpha: float, *, precise: bool = False) -> Fit:
-        """Fit at λ = ``alpha`` on ``full``, which is the tuning sample or what it was drawn from."""
+        """Fit at λ = ``alpha`` on ``full``: the tuning sample, or what it was drawn from."""
         penalty, rank = alpha * full.weights.sum(), self.tuned.rank
         path: Path | None = self.tuned.path
         if len(full) == len(self.sample):

@@ -55,6 +55,16 @@ class AverageModel:
 
 
 @dataclass(frozen=True)
+class ArmwiseModel:
+    """One model for each arm."""
+
+    models: Sequence[Model]
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        return np.concatenate([model(X) for model in self.models])
+
+
+@dataclass(frozen=True)
 class Design:
     """Up to ``rank`` scores of a basis, any chosen terms, and the arms' departures.
 

@@ -96,7 +96,7 @@ _ENTRIES = {
             One row per ``member``, ``max_degree`` and ``penalty`` tried, with its ``alpha``, its
             held-out ``risk`` (mean squared error or log loss) and its ``weight``.
         max_degree_ : int or None
-            The order of the member with the most weight; ``None`` if it is one of ``estimators``.""",
+            The order of the member with the most weight; ``None`` for one of ``estimators``.""",
     "fit": """
         Parameters
         ----------

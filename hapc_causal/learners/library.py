@@ -17,7 +17,7 @@ from hapc_causal.learners.base import Classifier, Learner, Regressor, read_weigh
 from hapc_causal.learners.docs import documented
 from hapc_causal.learners.foreign import seeded
 from hapc_causal.learners.members import Trial
-from hapc_causal.learners.selection import MEMBERS, LibraryRecipe, fit_library
+from hapc_causal.learners.selection import MEMBERS, LibraryRecipe, select_members
 from hapc_causal.solvers.problem import risk
 
 _PENALTIES = ("ridge", "lasso")
@@ -93,11 +93,13 @@ class _Library(Learner):
             estimators=estimators,
             seed=seed,
         )
-        fit = fit_library(recipe, Trial(full, sample, splits, self.undersmooth, 0.0), self.n_jobs)
+        trial = Trial(full, sample, splits, self.undersmooth, heterogeneity=0.0)
+        selection = select_members(recipe, trial, self.n_jobs).on_all_rows(self.n_jobs)
 
-        self._model, self._member_models = fit.model, fit.models
-        self.cv_results_ = fit.results
-        order = fit.results["max_degree"][np.argmax(fit.shares)]
+        self._model = selection.model
+        self._member_models = [member.model for member in selection.members]
+        self.cv_results_ = selection.table()
+        order = selection.members[np.argmax(selection.shares)].max_degree
         self.max_degree_ = None if np.isnan(order) else int(order)
         self.n_landmarks_ = full.bank.n_landmarks
         return self

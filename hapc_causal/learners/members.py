@@ -1,7 +1,8 @@
 """The library's members, each tuned and scored on rows that it was not fitted to."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,19 +16,16 @@ from hapc_causal.basis.components import BasisSpec
 from hapc_causal.learners.candidate import Candidate, tune_design
 from hapc_causal.learners.design import AverageModel, Design, Model, make_design, with_arms
 from hapc_causal.learners.foreign import weight_arguments
-from hapc_causal.learners.sample import Sample
+from hapc_causal.learners.sample import Sample, restrict_folds
 from hapc_causal.solvers.greedy import choose_terms
 from hapc_causal.solvers.problem import SMALLEST_PROBABILITY, risk
 from hapc_causal.solvers.terms import Terms
 from hapc_causal.solvers.tuning import Splits
 
-# Columns that no chosen term uses share this much of a relevance-weighted kernel.
-_IRRELEVANT_SHARE = 0.05
-
 
 @dataclass(frozen=True)
 class Member:
-    """A fit to the tuning sample, and what is needed to repeat it if there are more rows."""
+    """A fit to the tuning sample, and the way to repeat it if there are more rows."""
 
     name: str
     max_degree: float
@@ -36,13 +34,7 @@ class Member:
     risk: float
     held_out: FloatArray
     model: Model
-    candidate: Candidate | None = None
-    estimator: Any = None
-
-    def refit(self, full: Sample) -> Model:
-        if self.candidate is not None:
-            return self.candidate.fit(full, self.alpha).model
-        return self.model if self.estimator is None else _fit_estimator(self.estimator, full)
+    refit: Callable[[], Model] | None
 
 
 @dataclass(frozen=True)
@@ -72,8 +64,27 @@ class Trial:
             models = [model, *candidate.fold_models(by_fold, self.undersmooth)]
             model = AverageModel(models, np.full(len(models), 1 / len(models)))
         alpha, held_out = candidate.alpha(self.full) / self.undersmooth, candidate.tuned.held_out
-        kept = candidate if len(self.sample) < len(self.full) else None
-        return Member(name, max_degree, method, alpha, candidate.risk, held_out, model, kept)
+        refit = self.later(_refit, candidate, self.full, alpha)
+        return Member(name, max_degree, method, alpha, candidate.risk, held_out, model, refit)
+
+    def scored_member(
+        self, name: str, held_out: FloatArray, model: Model, refit: Callable[[], Model] | None
+    ) -> Member:
+        """A member that has no one order or penalty."""
+        tested = self.sample.take(self.splits.tested)
+        score = float(risk(tested.target, held_out, tested.weights, tested.logistic))
+        return Member(name, np.nan, None, np.nan, score, held_out, model, refit)
+
+    def later(self, fit: Callable[..., Model], *arguments: Any) -> Callable[[], Model] | None:
+        """A fit to all the rows, to be run if needed; ``None`` if tuning used them all."""
+        return partial(fit, *arguments) if len(self.sample) < len(self.full) else None
+
+    def of_arm(self, arm: int) -> "Trial":
+        """The same terms within one arm."""
+        kept = np.flatnonzero(self.sample.arm == arm)
+        splits = replace(self.splits, folds=restrict_folds(self.splits.folds, kept))
+        full, sample = self.full.of_arm(arm), self.sample.of_arm(arm)
+        return replace(self, full=full, sample=sample, splits=splits)
 
     def design(self, banked: BankedBasis, rank: int | None, terms: Terms | None = None) -> Design:
         return make_design(banked, self.sample, rank, self.heterogeneity, terms)
@@ -99,8 +110,8 @@ class Trial:
         designs = []
         for terms in searches:
             relevance = terms.relevance**0.75
-            relevance = relevance / (relevance.sum() or 1.0) + _IRRELEVANT_SHARE / len(relevance)
-            spec = BasisSpec("first_order", order, 2 / relevance.sum(), relevance=tuple(relevance))
+            decay = 2 / (relevance.sum() or 1.0)
+            spec = BasisSpec("first_order", order, decay, relevance=tuple(relevance))
             designs.append(self.design(small[spec], rank))
         return self.member("relevance", order, designs[0], by_fold=designs[1:])
 
@@ -114,12 +125,12 @@ class Trial:
         )
         if not np.isfinite(held_out).all():
             raise ValueError(f"The member {name!r} predicted NaN or infinity. Fix or remove it.")
-        tested = sample.take(splits.tested)
-        score = float(risk(tested.target, held_out, tested.weights, sample.logistic))
-        member = Member(
-            name, np.nan, None, np.nan, score, held_out, _fit_estimator(estimator, sample)
-        )
-        return replace(member, estimator=estimator) if len(sample) < len(self.full) else member
+        refit = self.later(_fit_estimator, estimator, self.full)
+        return self.scored_member(name, held_out, _fit_estimator(estimator, sample), refit)
+
+
+def _refit(candidate: Candidate, full: Sample, alpha: float) -> Model:
+    return candidate.fit(full, alpha).model
 
 
 def search_terms(sample: Sample, max_degree: int | None) -> Terms:

@@ -1,6 +1,6 @@
 """The rows that a learner is fitted on, and how they are split for tuning."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +8,7 @@ import numpy as np
 
 from hapc_causal._typing import FloatArray, IntArray
 from hapc_causal.basis.bank import BasisBank
-from hapc_causal.solvers.tuning import Splits
+from hapc_causal.solvers.tuning import Fold, Splits
 
 # A tuning subsample keeps at least this many rows of each class in each arm, if there are any.
 _ROWS_PER_STRATUM = 500
@@ -56,6 +56,10 @@ class Sample:
             groups=None if self.groups is None else self.groups[positions],
         )
 
+    def of_arm(self, arm: int) -> Self:
+        rows = self.take(np.flatnonzero(self.arm == arm))
+        return replace(rows, arm=np.zeros_like(rows.arm), n_arms=1)
+
 
 def class_target(labels: IntArray, n_classes: int) -> FloatArray:
     """Class codes as a target: one column for two classes, else an indicator of each."""
@@ -70,7 +74,7 @@ def class_probabilities(mean: FloatArray) -> FloatArray:
 
 def tuning_split(
     sample: Sample,
-    folds: Sequence[tuple[IntArray, IntArray]] | None,
+    folds: Sequence[Fold] | None,
     *,
     n_folds: int,
     min_rows: int,
@@ -85,14 +89,7 @@ def tuning_split(
     size = max(min_rows, int(40 * np.sqrt(len(sample))))
     if len(sample) > 1.25 * size:
         positions, weights = _stratified_subsample(sample, size, rng)
-        if folds is not None:
-            folds = [
-                (
-                    np.flatnonzero(np.isin(positions, train)),
-                    np.flatnonzero(np.isin(positions, test)),
-                )
-                for train, test in folds
-            ]
+        folds = None if folds is None else restrict_folds(folds, positions)
         sample = replace(sample.take(positions), weights=weights)
     if folds is None:
         return sample, _default_splits(sample, n_folds, rng)
@@ -100,6 +97,14 @@ def tuning_split(
     if not folds:
         raise ValueError("cv gave no split with both training and test rows. Pass another cv.")
     return sample, Splits(folds)
+
+
+def restrict_folds(folds: Iterable[Fold], kept: IntArray) -> list[Fold]:
+    """The folds as positions among the sorted rows ``kept``."""
+    return [
+        (np.flatnonzero(np.isin(kept, train)), np.flatnonzero(np.isin(kept, test)))
+        for train, test in folds
+    ]
 
 
 def _stratified_subsample(

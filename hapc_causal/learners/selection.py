@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from operator import call
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from hapc_causal._parallel import run_tasks
 from hapc_causal._typing import FloatArray
 from hapc_causal.basis.bank import BankedBasis
 from hapc_causal.basis.components import BASES, BasisSpec
-from hapc_causal.learners.design import AverageModel, Model
+from hapc_causal.learners.design import ArmwiseModel, AverageModel, Model
 from hapc_causal.learners.members import Member, Trial
 from hapc_causal.learners.options import basis_spec
 from hapc_causal.solvers.stacking import convex_weights
@@ -24,6 +25,8 @@ MEMBERS = (*BASES, *ADAPTIVE)
 _WORTH_CLIMBING = 0.005
 # A member with less weight than this is not worth a pass over very many rows.
 _WORTH_REFITTING = 0.1
+_LOOSE_HETEROGENEITY = 0.9
+_ROWS_TO_STAND_ALONE = 30
 
 
 @dataclass(frozen=True)
@@ -43,17 +46,32 @@ class LibraryRecipe:
 
 
 @dataclass(frozen=True)
-class LibraryFit:
-    """Every member's model and weight, and a table of them."""
+class Selection:
+    """Every member that was tried, and its weight."""
 
-    models: Sequence[Model]
+    members: Sequence[Member]
     shares: FloatArray
-    results: pd.DataFrame
 
     @property
     def model(self) -> Model:
         used = np.flatnonzero(self.shares)
-        return AverageModel([self.models[k] for k in used], self.shares[used])
+        return AverageModel([self.members[k].model for k in used], self.shares[used])
+
+    def table(self) -> pd.DataFrame:
+        rows = [(m.name, m.max_degree, m.method, m.alpha, m.risk) for m in self.members]
+        table = pd.DataFrame(rows, columns=["member", "max_degree", "penalty", "alpha", "risk"])
+        return table.assign(weight=self.shares)
+
+    def on_all_rows(self, n_jobs: int | None = 1) -> "Selection":
+        """With the members that have weight refitted, if they were tuned on a subsample."""
+        refits = {k: m.refit for k, m in enumerate(self.members) if m.refit and self.shares[k]}
+        if not refits:
+            return self
+        models = run_tasks(call, [(refit,) for refit in refits.values()], n_jobs=n_jobs)
+        members = list(self.members)
+        for k, model in zip(refits, models, strict=True):
+            members[k] = replace(members[k], model=model, refit=None)
+        return Selection(members, self.shares)
 
 
 @dataclass(frozen=True)
@@ -65,7 +83,7 @@ class _Family:
     banked: BankedBasis
 
 
-def fit_library(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None = 1) -> LibraryFit:
+def select_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None = 1) -> Selection:
     members = _try_members(recipe, trial, n_jobs)
     risks = np.array([member.risk for member in members])
     shares = np.eye(len(members))[np.argmax(risks <= risks.min() * (1 + 1e-9))]
@@ -73,18 +91,9 @@ def fit_library(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None = 1) -> 
         tested = trial.sample.take(trial.splits.tested)
         held_out = np.array([member.held_out for member in members])
         shares = convex_weights(held_out, tested.target, tested.weights, tested.logistic)
-
-    models = [member.model for member in members]
     if len(trial.sample) < len(trial.full):
         shares = np.where(shares >= min(_WORTH_REFITTING, shares.max()), shares, 0)
-        shares /= shares.sum()
-        used = np.flatnonzero(shares)
-        refits = run_tasks(Member.refit, [(members[k], trial.full) for k in used], n_jobs=n_jobs)
-        for k, model in zip(used, refits, strict=True):
-            models[k] = model
-    rows = [(m.name, m.max_degree, m.method, m.alpha, m.risk) for m in members]
-    results = pd.DataFrame(rows, columns=["member", "max_degree", "penalty", "alpha", "risk"])
-    return LibraryFit(models, shares, results.assign(weight=shares))
+    return Selection(members, shares / shares.sum())
 
 
 def _try_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None) -> list[Member]:
@@ -129,13 +138,47 @@ def _vary_best(family: _Family, recipe: LibraryRecipe, trial: Trial) -> list[Mem
             trial.member(name, order, trial.design(banked, recipe.leading_rank), "lasso")
         )
     if trial.sample.n_arms > 1:
-        for label, heterogeneity in (("constant effect", 0.0), ("separate arms", 1.2)):
-            design = replace(trial, heterogeneity=heterogeneity).design(banked, recipe.rank)
-            members.append(trial.member(f"{name}, {label}", order, design))
+        members += _vary_heterogeneity(family, recipe, trial)
     if recipe.borrowed is not None and recipe.borrowed.terms:
         design = trial.design(banked, recipe.rank, recipe.borrowed)
         members.append(trial.member(f"{name}, outcome's knots", order, design))
     return members
+
+
+def _vary_heterogeneity(family: _Family, recipe: LibraryRecipe, trial: Trial) -> list[Member]:
+    """Let the arms differ by a constant; if that is worse, by more; if that is better, wholly."""
+
+    def member(label: str, heterogeneity: float) -> Member:
+        design = replace(trial, heterogeneity=heterogeneity).design(family.banked, recipe.rank)
+        return trial.member(f"{family.best.name}, {label}", family.best.max_degree, design)
+
+    members = [member("constant effect", 0.0)]
+    if members[-1].risk > family.best.risk:
+        members.append(member("loosely tied arms", _LOOSE_HETEROGENEITY))
+        if members[-1].risk < family.best.risk:
+            arms = [trial.of_arm(arm) for arm in range(trial.sample.n_arms)]
+            if all(len(train) >= _ROWS_TO_STAND_ALONE for a in arms for train, _ in a.splits.folds):
+                members.append(_armwise_member(recipe, trial, arms))
+    return members
+
+
+def _armwise_member(recipe: LibraryRecipe, trial: Trial, arms: list[Trial]) -> Member:
+    """A library of its own for each arm, whose shape and noise may be nothing like the others'."""
+    selections = [select_members(recipe, arm) for arm in arms]
+    held_out = np.empty_like(trial.sample.target[trial.splits.tested])
+    for arm, selection in enumerate(selections):
+        means = [member.held_out for member in selection.members]
+        held_out[trial.sample.arm[trial.splits.tested] == arm] = np.tensordot(
+            selection.shares, means, 1
+        )
+    model = ArmwiseModel([selection.model for selection in selections])
+    return trial.scored_member(
+        "each arm alone", held_out, model, trial.later(_refit_arms, selections)
+    )
+
+
+def _refit_arms(selections: list[Selection]) -> Model:
+    return ArmwiseModel([selection.on_all_rows().model for selection in selections])
 
 
 def _adaptive_members(

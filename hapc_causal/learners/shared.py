@@ -4,7 +4,6 @@ A basis sees the covariates of every row but never a treatment or an outcome, so
 leaks nothing that cross-fitting has to hold out. All that looks at either happens on ``train``.
 """
 
-import os
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +16,7 @@ from hapc_causal.learners import options
 from hapc_causal.learners.design import Model
 from hapc_causal.learners.members import Trial, search_terms
 from hapc_causal.learners.sample import Sample, class_probabilities, class_target, tuning_split
-from hapc_causal.learners.selection import LibraryRecipe, fit_library
+from hapc_causal.learners.selection import LibraryRecipe, select_members
 from hapc_causal.learners.single import SingleRecipe, best_by_order, choose_single
 from hapc_causal.solvers.terms import Terms
 from hapc_causal.solvers.tuning import Splits
@@ -30,8 +29,11 @@ _UNDERSMOOTH = 4.0
 _HETEROGENEITY = 0.3
 _INNER_FOLDS = 3
 _TUNING_ROWS = 5000
-QM = os.environ.get("QM", "linear first_order knots").split()
-GM = os.environ.get("GM", "linear first_order").split()
+_SMOOTH_MEMBERS = ["linear", "first_order"]
+# With fewer columns than this, weighting them by relevance adds time and nothing else.
+_WIDE = 12
+# With fewer rows than this, a search of the treatment finds mostly noise, which weights amplify.
+_ROWS_TO_SEARCH_ARMS = 1000
 
 
 class SharedBasisLearner:
@@ -71,9 +73,10 @@ class SharedBasisLearner:
         groups: IntArray | None,
         undersmooth: bool,
     ) -> tuple[FloatArray, pd.DataFrame]:
-        """The mean of ``y`` under each arm on the ``test`` rows, and the members that were tried."""
+        """The mean of ``y`` under each arm on the ``test`` rows, and the members tried."""
         sample = self._sample(train, y[train, None], binary, arm[train], n_arms, weights, groups)
-        model, table = self._fit(sample, QM, _UNDERSMOOTH if undersmooth else 1.0)
+        members = [*_SMOOTH_MEMBERS, "knots"] + ["relevance"] * (self.bank.X.shape[1] >= _WIDE)
+        model, table = self._fit(sample, members, _UNDERSMOOTH if undersmooth else 1.0)
         return model(self.bank.X[test])[:, :, 0].T, table
 
     def predict_arm(
@@ -88,7 +91,7 @@ class SharedBasisLearner:
         weights: FloatArray | None,
         groups: IntArray | None,
     ) -> tuple[FloatArray, pd.DataFrame]:
-        """Each arm's probability on the ``test`` rows, and the members that were tried.
+        """Each arm's probability on the ``test`` rows, and the members tried.
 
         Bias needs both fits to miss the same thing. So the library is offered the terms that
         matter for the ``outcome``, which a noisy treatment alone would not reveal.
@@ -104,7 +107,8 @@ class SharedBasisLearner:
             ceiling = None if isinstance(self.max_degree, str) else self.max_degree
             terms = search_terms(self._split(other)[0], ceiling)
             borrowed = terms.of_leading_columns(self.bank.X.shape[1])
-        model, table = self._fit(sample, GM, 1.0, borrowed)
+        members = _SMOOTH_MEMBERS + ["knots"] * (len(sample) >= _ROWS_TO_SEARCH_ARMS)
+        model, table = self._fit(sample, members, 1.0, borrowed)
         return class_probabilities(model(self.bank.X[test])[0]), table
 
     def _sample(
@@ -139,8 +143,9 @@ class SharedBasisLearner:
             recipe = LibraryRecipe(
                 members, ["ridge"], self.max_degree, rank, rank, borrowed=borrowed, seed=self.seed
             )
-            fit = fit_library(recipe, Trial(full, sample, splits, undersmooth, _HETEROGENEITY))
-            return fit.model, fit.results[_COLUMNS]
+            trial = Trial(full, sample, splits, undersmooth, _HETEROGENEITY)
+            selection = select_members(recipe, trial).on_all_rows()
+            return selection.model, selection.table()[_COLUMNS]
 
         single = SingleRecipe(_METHODS[self.learner], self.max_degree, heterogeneity=_HETEROGENEITY)
         choice = choose_single(single, full, sample, splits, n_jobs=1)

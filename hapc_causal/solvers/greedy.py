@@ -12,11 +12,12 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
-from hapc_causal._typing import FloatArray
+from hapc_causal._typing import BoolArray, FloatArray
 from hapc_causal.solvers.logistic import LogisticPath
 from hapc_causal.solvers.problem import Problem
 from hapc_causal.solvers.terms import (
     ABOVE,
+    BELOW,
     LINE,
     RISE,
     Candidates,
@@ -26,7 +27,8 @@ from hapc_causal.solvers.terms import (
     evaluate,
 )
 
-_COARSE_BINS, _FINE_BINS = 12, 1024
+_COARSE_BINS = 12
+_REFINING_BINS = (48, 2048)
 _MAX_FACTORS = 3
 _MAX_PARENTS = 96
 # Up to this many columns, products of two lines are tried though neither matters alone.
@@ -36,9 +38,10 @@ _MIN_SUPPORT = 8
 # The search ends after this many terms in a row that do not pay.
 _PATIENCE = 2
 # On the scale of the likelihood-ratio statistic: what placing a knot costs for each shape (a
-# step has more distinct places than a hinge), and what each further factor costs.
+# step has more distinct places than a hinge), and what a further factor costs, in a covariate or
+# in one of the few given columns.
 _KNOT_COSTS = np.array([8.0, 8.0, 4.5, 4.5, 0.0])
-_FACTOR_COST = 6.0
+_FACTOR_COST, _GIVEN_COST = 6.0, 2.0
 
 
 def choose_terms(
@@ -88,7 +91,7 @@ class _Search:
         self.n_levels = np.ones(X.shape[1], dtype=np.intp)
         self.n_levels[varying] = self.coarse.sizes
         self.column_cost = 2 * np.log(len(varying)) + 1
-        self._fine: dict[int, Candidates] = {}
+        self._grids: dict[tuple[int, int], tuple[Candidates, FloatArray]] = {}
         self.given = [(Factor(j, LINE, 0.0),) for j in varying[varying >= self.n_covariates]]
         self.fixed = [self.values(term) for term in [(), *self.given]]
         self.terms: list[Term] = []
@@ -107,10 +110,11 @@ class _Search:
 
     def cost(self, term: Term) -> float:
         knots = [_KNOT_COSTS[shape] * (self.n_levels[column] > 2) for column, shape, _ in term]
-        return self.order_cost(len(term)) + max(knots)
+        return self.column_cost + self.parent_cost(term) - _FACTOR_COST + max(knots)
 
-    def order_cost(self, n_factors: int) -> float:
-        return self.column_cost + _FACTOR_COST * (n_factors - 1)
+    def parent_cost(self, term: Term) -> float:
+        given = sum(factor.column >= self.n_covariates for factor in term)
+        return _FACTOR_COST * (len(term) - given) + _GIVEN_COST * given
 
     def statistic(self, gain: FloatArray, rss: float) -> FloatArray:
         """The likelihood ratio for a drop of ``gain`` from ``rss``, short of rounding error."""
@@ -135,7 +139,7 @@ class _Search:
             rss = float(residual @ residual)
             if (best := pool.best(rss)) is None:
                 break
-            term = self.refine(best, len(best) - 1, self.columns)
+            term = self.refine(best, len(best) - 1, directions, residual)
             column = self.values(term)
             direction = column - directions @ (directions.T @ column)
             direction -= directions @ (directions.T @ direction)
@@ -156,41 +160,55 @@ class _Search:
                     for part in combinations(term, size):
                         pool.add(part, directions, residual)
 
-    def refine(self, term: Term, position: int, others: list[FloatArray]) -> Term:
-        """Give one factor of a term its best shape and knot, with the other terms refitted."""
+    def refine(
+        self, term: Term, position: int, directions: FloatArray, residual: FloatArray
+    ) -> Term:
+        """Give one factor its best shape and knot, given the span of the other terms."""
         column = term[position].column
         if self.n_levels[column] == 2 and len(term) == 1:
             return term
-        if column not in self._fine:
-            self._fine[column] = Candidates(self.X, np.array([column]), _FINE_BINS)
-        fine = self._fine[column]
-        rest = term[:position] + term[position + 1 :]
-        cofactor = self.values(rest)
-        held = np.array(self.fixed + others).T
-        whitener = _whitener(held)
-        residual = self.y - held @ (whitener @ (whitener.T @ (self.y @ held)))
-        sums = fine.sums(np.column_stack([held, residual]) * cofactor[:, None])
-        norms, allowed = _norms(fine, cofactor)
-        projected = sums[:, :-1] @ whitener
-        gains = _gains(sums[:, -1], norms - np.einsum("ij,ij->i", projected, projected), norms)
-        merit = self.statistic(gains, float(residual @ residual)) - self.factor_costs(fine)
-        merit[~allowed | (gains == 0)] = -np.inf
-        if merit.max() == -np.inf:
-            return term
-        return (*rest[:position], fine[_first_best(merit)], *rest[position:])
+        before, after = term[:position], term[position + 1 :]
+        cofactor = self.values(before + after)
+        vectors = np.column_stack([directions, residual])
+        vectors *= cofactor[:, None]
+        for n_bins in _REFINING_BINS:
+            if (column, n_bins) not in self._grids:
+                grid = Candidates(self.X, np.array([column]), n_bins)
+                self._grids[column, n_bins] = grid, self.factor_costs(grid)
+            grid, costs = self._grids[column, n_bins]
+            fits, norms, unexplained, allowed = _measure(grid, cofactor, vectors)
+            gains = _gains(fits, unexplained, norms)
+            merit = self.statistic(gains, float(residual @ residual)) - costs
+            merit[~allowed | (gains == 0)] = -np.inf
+            if merit.max() == -np.inf:
+                break
+            factor = grid[_first_best(merit)]
+            # Only a step gains much from the finest grid.
+            sharp = {factor.shape, term[position].shape} & {ABOVE, BELOW}
+            term = (*before, factor, *after)
+            if not sharp or self.n_levels[column] == 2:
+                break
+        return term
 
     def polish(self) -> None:
+        held = np.array(self.fixed + self.columns)
+        gram = held @ held.T
         for index, term in enumerate(self.terms):
-            others = self.columns[:index] + self.columns[index + 1 :]
+            slot = len(self.fixed) + index
+            others = np.arange(len(held)) != slot
+            directions = held[others].T @ _whitener(gram[others][:, others])
+            residual = self.y - directions @ (self.y @ directions)
             for position in range(len(term)):
-                term = self.refine(term, position, others)
-            self.terms[index], self.columns[index] = term, self.values(term)
+                term = self.refine(term, position, directions, residual)
+            self.terms[index] = term
+            self.columns[index] = held[slot] = self.values(term)
+            gram[slot] = gram[:, slot] = held @ held[slot]
 
     def prune(self, leniency: float) -> None:
         """Drop, weakest first, the terms that do not earn ``leniency`` times their cost."""
         while self.terms:
             held = np.array(self.fixed + self.columns).T
-            whitener = _whitener(held)
+            whitener = _whitener(held.T @ held)
             coefficients = whitener @ (whitener.T @ (self.y @ held))
             rss = float(np.sum(np.square(self.y - held @ coefficients)))
             losses = (coefficients**2 / np.square(whitener).sum(axis=1))[len(self.fixed) :]
@@ -247,16 +265,15 @@ class _Pool:
         ):
             return
         values = self.values[slot] = search.values(parent)
-        sums = self.candidates.sums(np.column_stack([directions, residual]) * values[:, None])
-        self.norms[slot], allowed = _norms(self.candidates, values)
-        self.fits[slot] = sums[:, -1]
-        self.unexplained[slot] = self.norms[slot] - np.einsum(
-            "ij,ij->i", sums[:, :-1], sums[:, :-1]
+        vectors = np.column_stack([directions, residual]) * values[:, None]
+        self.fits[slot], self.norms[slot], self.unexplained[slot], allowed = _measure(
+            self.candidates, values, vectors
         )
+        columns = self.candidates.columns
         if len(set(covariates)) >= search.max_degree:
-            columns = self.candidates.columns
             allowed &= np.isin(columns, covariates) | (columns >= search.n_covariates)
-        cost = self.factor_costs + search.order_cost(len(parent) + 1)
+        cost = self.factor_costs + search.column_cost + search.parent_cost(parent)
+        cost[columns >= search.n_covariates] += _GIVEN_COST - _FACTOR_COST
         self.costs[slot] = np.where(allowed, cost, np.inf)
         self.parents.append(parent)
 
@@ -284,12 +301,19 @@ def _first_best(merit: FloatArray) -> int:
     return int(np.argmax(merit >= merit.max() - 1e-5))
 
 
-def _norms(candidates: Candidates, cofactor: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The squared norm of each candidate times ``cofactor``, and whether enough rows bear it."""
-    sums = candidates.sums(np.column_stack([np.square(cofactor), cofactor != 0]), squared=True)
-    # A hinge is nonzero where the step with its knot and side is.
-    support = sums[:, 1].reshape(-1, 4)[:, [0, 1, 0, 1]].ravel()
-    return sums[:, 0], support >= _MIN_SUPPORT
+def _measure(
+    candidates: Candidates, cofactor: FloatArray, vectors: FloatArray
+) -> tuple[FloatArray, FloatArray, FloatArray, BoolArray]:
+    """Measure each candidate times ``cofactor``.
+
+    ``vectors`` holds orthonormal directions and then the residual, all times ``cofactor``. Returns
+    the product with the residual, the squared norm, the part of that outside the directions, and
+    whether enough rows bear it.
+    """
+    sums = candidates.sums(vectors)
+    norms, support = candidates.norms(cofactor)
+    unexplained = norms - np.einsum("ij,ij->i", sums[:, :-1], sums[:, :-1])
+    return sums[:, -1], norms, unexplained, support >= _MIN_SUPPORT
 
 
 def _gains(fits: FloatArray, unexplained: FloatArray, norms: FloatArray) -> FloatArray:
@@ -298,8 +322,6 @@ def _gains(fits: FloatArray, unexplained: FloatArray, norms: FloatArray) -> Floa
     return np.divide(np.square(fits), unexplained, out=np.zeros(fits.shape), where=new)
 
 
-def _whitener(columns: FloatArray) -> FloatArray:
-    """A matrix W such that ``columns @ W`` is orthonormal."""
-    gram = columns.T @ columns
-    gram.flat[:: len(gram) + 1] *= 1 + 1e-11
-    return np.linalg.inv(np.linalg.cholesky(gram)).T
+def _whitener(gram: FloatArray) -> FloatArray:
+    """The matrix that makes columns with this Gram matrix orthonormal."""
+    return np.linalg.inv(np.linalg.cholesky(gram + np.diag(1e-11 * np.diag(gram) + 1e-30))).T

@@ -93,13 +93,24 @@ class Candidates:
         column, shape = int(self.columns[index]), int(self.shapes[index])
         return Factor(column, shape, float(self.knots[index // 4]))
 
-    def sums(self, vectors: FloatArray, squared: bool = False) -> FloatArray:
-        """Inner products of the candidates, or their squares, with the columns of ``vectors``."""
-        moments = np.zeros((len(self.knots), 3 if squared else 2, vectors.shape[1]))
+    def sums(self, vectors: FloatArray) -> FloatArray:
+        """Inner products of the candidates with the columns of ``vectors``."""
+        moments = np.zeros((len(self.knots), 2, vectors.shape[1]))
         _bin_moments(self.bins, self.values, np.ascontiguousarray(vectors), moments)
-        out = np.zeros((len(self.knots), 4, vectors.shape[1]))
+        return self._by_shape(moments)
+
+    def norms(self, cofactor: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The squared norm of each candidate times ``cofactor``, and its rows that are nonzero."""
+        moments = np.zeros((len(self.knots), 3, 2))
+        _bin_squares(self.bins, self.values, cofactor, moments)
+        norms, support = self._by_shape(moments).T
+        # A hinge is nonzero where the step with its knot and side is.
+        return norms, support.reshape(-1, 4)[:, [ABOVE, BELOW, ABOVE, BELOW]].ravel()
+
+    def _by_shape(self, moments: FloatArray) -> FloatArray:
+        out = np.zeros((len(self.knots), 4, moments.shape[2]))
         _accumulate(moments, self.starts, self.knots, np.empty(moments.shape[1:]), out)
-        return out.reshape(-1, vectors.shape[1])
+        return out.reshape(-1, moments.shape[2])
 
 
 def _edges(column: FloatArray, n_bins: int) -> FloatArray:
@@ -114,16 +125,35 @@ def _edges(column: FloatArray, n_bins: int) -> FloatArray:
 
 @compiled
 def _bin_moments(bins: IntArray, values: FloatArray, vectors: FloatArray, out: FloatArray) -> None:
-    """In each bin, add up the vectors times 1, x and (if ``out`` has room) x ** 2."""
+    """In each bin, add up the vectors times 1 and x."""
+    width = vectors.shape[1]
     for i in range(len(bins)):
-        vector = vectors[i]
+        size = 0.0
+        for k in range(width):
+            size += abs(vectors[i, k])
+        if size == 0:
+            continue
         for j in range(bins.shape[1]):
-            power = 1.0
-            for moment in range(out.shape[1]):
-                sums = out[bins[i, j], moment]
-                for k in range(len(vector)):
-                    sums[k] += power * vector[k]
-                power *= values[i, j]
+            # Unsigned indices spare the check for negative ones, which blocks vectorising.
+            b, x = np.uintp(bins[i, j]), values[i, j]
+            for k in range(width):
+                out[b, 0, k] += vectors[i, k]
+                out[b, 1, k] += x * vectors[i, k]
+
+
+@compiled
+def _bin_squares(bins: IntArray, values: FloatArray, cofactor: FloatArray, out: FloatArray) -> None:
+    """In each bin, add up the squared cofactor times 1, x and x ** 2, and count its rows."""
+    for i in range(len(bins)):
+        square = cofactor[i] ** 2
+        if square == 0:
+            continue
+        for j in range(bins.shape[1]):
+            b, x = np.uintp(bins[i, j]), values[i, j]
+            out[b, 0, 0] += square
+            out[b, 1, 0] += square * x
+            out[b, 2, 0] += square * x * x
+            out[b, 0, 1] += 1
 
 
 @compiled

@@ -12,12 +12,14 @@ from hapc_causal.solvers.logistic import LogisticPath
 from hapc_causal.solvers.problem import Path, Problem, risk
 from hapc_causal.solvers.spectral import SpectralPath
 
+Fold = tuple[IntArray, IntArray]
+
 
 @dataclass(frozen=True)
 class Splits:
     """Training and test rows. With ``leave_one_out``, ridge uses its shortcut instead."""
 
-    folds: Sequence[tuple[IntArray, IntArray]]
+    folds: Sequence[Fold]
     leave_one_out: bool = False
 
     @cached_property
@@ -67,8 +69,8 @@ def tune(
     """Find the penalty (by default from an open-ended grid) and rank with least held-out risk.
 
     ``grid`` holds values of λ, or numbers of gradient steps. Without ``splits`` it must hold just
-    one. Columns that were chosen by looking at the target differ between folds; ``by_fold`` then holds
-    each fold's version of the problem, on all the rows.
+    one. Columns that were chosen by looking at the target differ between folds; ``by_fold`` then
+    holds each fold's version of the problem, on all the rows.
     """
     path = make_path(problem, method)
     ranks = ranks or [max(other.scores.shape[1] for other in [problem, *(by_fold or [])])]
