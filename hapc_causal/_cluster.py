@@ -28,6 +28,17 @@ def dask_client(backend: Any) -> Any:
     return client if distributed is not None and isinstance(client, distributed.Client) else None
 
 
+def on_dask_worker() -> bool:
+    """Whether this thread is running a Dask task."""
+    if "distributed" not in sys.modules:
+        return False
+    try:
+        sys.modules["distributed"].get_worker()
+    except ValueError:
+        return False
+    return True
+
+
 @contextmanager
 def published(work: Abandonable, client: Any) -> Iterator[str]:
     """Yield a name by which workers can `fetch` the work. Afterwards they abandon and forget it."""

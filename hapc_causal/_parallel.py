@@ -22,7 +22,7 @@ import sklearn
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
-from hapc_causal._cluster import dask_client, fetch, published
+from hapc_causal._cluster import dask_client, fetch, on_dask_worker, published
 from hapc_causal._progress import progress_bar
 from hapc_causal._warnings import held_warnings, holding_warnings, warn
 
@@ -159,7 +159,7 @@ def _shares_process_with_other_tasks() -> bool:
     if threading.current_thread() is threading.main_thread():
         return False
     backend, _ = get_active_backend()
-    return bool(backend.nesting_level) or threading.current_thread().name.startswith("Dask-")
+    return bool(backend.nesting_level) or on_dask_worker()
 
 
 def _current_batch() -> _Batch | None:

@@ -1,6 +1,7 @@
 """Cross-fitting on a real cluster of two worker processes, on loopback."""
 
 import os
+import threading
 import time
 import uuid
 import warnings
@@ -19,8 +20,6 @@ from hapc_causal._warnings import HAPCWarning, warn
 from hapc_causal.causal.folds import assign_folds
 from hapc_causal.causal.nuisance import cross_fit
 from hapc_causal.causal.study import prepare_study
-
-TIMEOUT = 60
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +92,14 @@ def test_shared_data_reaches_each_worker_once(client, tmp_path):
     assert (totals, threads) == ({2_000_000}, {1})
     assert not client.list_datasets()
     assert list(client.run(lambda: len(_cluster._fetched)).values()) == [0, 0]
+
+
+def test_tasks_inside_someone_elses_dask_task_stay_on_its_thread(client):
+    def outer():
+        inner = run_tasks(threading.get_ident, [()] * 2, n_jobs=2)
+        return inner == [threading.get_ident()] * 2
+
+    assert client.submit(outer).result()
 
 
 def test_warnings_and_errors_come_home(client):

@@ -174,6 +174,7 @@ def test_times_of_day():
         (["$1,200.50", "-$3"], [1200.5, -3]),
         (["12,5 %", "3%"], [12.5, 3]),
         ([1.25, "2,5", "."], [1.25, 2.5, NAN]),
+        (["２．５", "－１"], [2.5, -1]),
         ([b"1.5", b"2"], [1.5, 2]),
     ],
 )
@@ -241,7 +242,12 @@ def test_many_levels_are_accepted_once_declared():
 
 
 def test_a_few_numbers_among_labels_are_labels():
-    assert read(["0", 1, "1", "2+"], object).covariate_names == ("x=0", "x=1", "x=2+")
+    with pytest.warns(HAPCWarning, match="'x' was read as labels with no order"):
+        assert read(["0", 1, "1", "2+"], object).covariate_names == ("x=0", "x=1", "x=2+")
+
+
+def test_signs_alone_are_labels():
+    assert_array_equal(encoded(["-", "?", "-"]), [0, 1, 0])
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])

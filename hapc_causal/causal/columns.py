@@ -176,7 +176,7 @@ def _read_objects(codes: IntArray, values: list[Any], name: Hashable, notes: Not
         for label in labels
     ]
     present = [label for label, gone in zip(labels, blank, strict=True) if not gone]
-    measured = _read_measurements(present, name, notes)
+    measured = _read_measurements(present, name, notes) if present else None
     if measured is None:
         return Categories(name, *merge_levels(codes, values, name, notes)).sorted()
     lookup = np.full(len(labels) + 1, np.nan)

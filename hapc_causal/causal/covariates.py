@@ -7,7 +7,8 @@ import pandas as pd
 
 from hapc_causal._typing import FloatArray
 from hapc_causal.causal.columns import Categories, Column, Numbers
-from hapc_causal.causal.notes import listing
+from hapc_causal.causal.notes import Notes, listing
+from hapc_causal.causal.text import resemble_numbers
 
 # With up to this many levels, a column is never taken for an identifier.
 _FEW_LEVELS = 10
@@ -18,13 +19,13 @@ _LARGEST_ENCODING = 250_000_000
 
 
 def encode_covariates(
-    columns: Sequence[Column], n_rows: int
+    columns: Sequence[Column], n_rows: int, notes: Notes
 ) -> tuple[FloatArray, tuple[str, ...], pd.DataFrame]:
     """The encoded matrix, a name for each of its columns, and the cleaned columns as a frame."""
     blocks: list[FloatArray] = [np.empty((n_rows, 0))]
     names: list[str] = []
     for column in columns:
-        block, block_names = _encode(column)
+        block, block_names = _encode(column, notes)
         blocks.append(block)
         names += block_names
     cleaned = pd.DataFrame(dict(enumerate(map(_to_pandas, columns))), index=pd.RangeIndex(n_rows))
@@ -32,13 +33,19 @@ def encode_covariates(
     return np.hstack(blocks), tuple(names), cleaned
 
 
-def _encode(column: Column) -> tuple[FloatArray, list[str]]:
+def _encode(column: Column, notes: Notes) -> tuple[FloatArray, list[str]]:
     if isinstance(column, Numbers):
         return column.values[:, None], [str(column.name)]
     if column.kind == "ordered" or len(column.levels) < 2:
         return np.where(column.missing, np.nan, column.codes)[:, None], [str(column.name)]
 
     _refuse_identifier(column)
+    if column.kind == "text" and resemble_numbers(column.levels):
+        notes.warn(
+            f"Covariate {column.name!r} was read as labels with no order: "
+            f"{listing(column.levels)}. If they are amounts, convert them to numbers; if not, "
+            ".astype('category') says so."
+        )
     # Sorted, so that text and a categorical of the same labels give the same columns.
     column = column.sorted()
     shown = np.arange(1 if len(column.levels) == 2 else 0, len(column.levels))

@@ -31,7 +31,7 @@ def code_treatment(column: Column, reference: Any, notes: Notes) -> Categories:
     if len(column.levels) < 2:
         raise ValueError(
             f"The treatment {name!r} has only one arm, {column.levels[0]!r}, in the rows that are "
-            "used. An effect needs at least two."
+            "used. An effect needs at least two. If a missing value means untreated, fill it in."
         )
 
     first = _find_reference(column, reference, "reference")

@@ -105,7 +105,7 @@ def prepare_study(
 
     arms = code_treatment(treatment, reference, notes)
     outcome, levels = code_outcome(read_quantity(rows.of(Y), Y, notes), outcome_reference, notes)
-    covariates, names, cleaned = encode_covariates(columns, len(outcome))
+    covariates, names, cleaned = encode_covariates(columns, len(outcome), notes)
     study = Study(
         covariates=covariates,
         covariate_names=names,

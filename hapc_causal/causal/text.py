@@ -16,6 +16,7 @@ _NOT_A_NUMBER = re.compile(
     r"[-–—?*.]+|missing|unknown|refused|nat|#(div/0!|value!|null!|num!|ref!|name\?)", re.IGNORECASE
 )
 _UNIT = re.compile(r"\s*([$€£¥₹%])\s*")
+_PLAIN_MARKS = str.maketrans("−－．，", "--.,")
 _SPACING = "' ’"
 # Text in which more than this many distinct values are numbers is not a set of labels like "3+".
 _MOST_NUMERIC_LABELS = 10
@@ -34,6 +35,12 @@ def means_missing(text: str) -> bool:
 
 def means_no_number(text: str) -> bool:
     return _NOT_A_NUMBER.fullmatch(text) is not None
+
+
+def resemble_numbers(labels: Sequence[object]) -> bool:
+    """Whether most of several labels are a number and little else, like "3", "<5" or "70 kg"."""
+    alike = sum(bool(re.fullmatch(r"\W*\d+([.,]\d+)?\D*", str(label))) for label in labels)
+    return len(labels) > 2 and 2 * alike > len(labels)
 
 
 class _Notation:
@@ -61,7 +68,7 @@ def read_numbers(texts: list[str], name: Hashable, n_known: int = 0) -> FloatArr
 
     ``n_known`` counts the column's distinct values that are numbers already.
     """
-    bare = _without_unit([text.replace("−", "-") for text in texts])
+    bare = _without_unit([text.translate(_PLAIN_MARKS) for text in texts])
     point, comma = _DECIMAL_POINT.read(bare), _DECIMAL_COMMA.read(bare)
     spelled = np.array(texts, dtype=object)
 
