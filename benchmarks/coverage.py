@@ -65,7 +65,12 @@ COMPARISONS = {
 def measure(method: str, scenario: str, n: int, seed: int) -> dict:
     study = scenarios.draw(SCENARIOS[scenario], n, seed)
     effect, seconds = common.timed(METHODS[method], study, seed, clock=time.process_time)
-    return {method: record(effect, seconds)}
+    records = {method: record(effect, seconds)}
+    if method == "tmle":
+        # aipw would make the same initial fits.
+        fits = {key: effect.predictions[key] for key in ("q0", "q1", "g1")}
+        records["aipw"] = record(estimate("aipw", study, seed, predictions=fits), seconds)
+    return records
 
 
 def record(effect, seconds: float) -> dict:

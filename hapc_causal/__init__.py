@@ -7,6 +7,7 @@ if TYPE_CHECKING:
     from hapc_causal._api import aipw, tmle
     from hapc_causal._warnings import HAPCWarning
     from hapc_causal.basis.indicator import ha_kernel
+    from hapc_causal.causal.inference import Estimate
     from hapc_causal.learners.classifiers import PCHALClassifier, PCHARClassifier
     from hapc_causal.learners.library import PCHALibraryClassifier, PCHALibraryRegressor
     from hapc_causal.learners.order import select_interaction_order
@@ -16,10 +17,13 @@ if TYPE_CHECKING:
         PCHARRegressor,
     )
     from hapc_causal.learners.transformer import HAPrincipalComponents
+    from hapc_causal.reporting.result import CausalResult
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "CausalResult",
+    "Estimate",
     "HAPCWarning",
     "HAPrincipalComponents",
     "PCHAGradientRegressor",
@@ -37,6 +41,8 @@ __all__ = [
 
 # Names are imported on first use, so that importing the package loads nothing heavy.
 _HOMES = {
+    "CausalResult": "reporting.result",
+    "Estimate": "causal.inference",
     "HAPCWarning": "_warnings",
     "HAPrincipalComponents": "learners.transformer",
     "PCHAGradientRegressor": "learners.regressors",

@@ -28,7 +28,8 @@ from sklearn.tree import DecisionTreeRegressor, ExtraTreeRegressor
 
 from hapc_causal._warnings import HAPCWarning
 from hapc_causal.causal.folds import assign_folds
-from hapc_causal.causal.nuisance import cross_fit, read_predictions
+from hapc_causal.causal.nuisance import cross_fit
+from hapc_causal.causal.predictions import read_predictions
 from hapc_causal.causal.study import prepare_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::hapc_causal._warnings.HAPCWarning")

@@ -57,7 +57,7 @@ def integer_seed(random_state: Any) -> int:
 
 
 def _check_arm_sizes(study: Study, n_folds: int) -> None:
-    observed = ~np.isnan(study.outcome)
+    observed = study.observed
     if study.cluster is None:
         unit, counts = "row", np.bincount(study.arm[observed])
     else:
@@ -77,7 +77,7 @@ def _check_arm_sizes(study: Study, n_folds: int) -> None:
 
 def _arms_present(study: Study, group: IntArray) -> BoolArray:
     """Whether each group of rows has an observed outcome in each arm."""
-    observed = ~np.isnan(study.outcome)
+    observed = study.observed
     present = np.zeros((group.max() + 1, len(study.arm_levels)), dtype=bool)
     present[group[observed], study.arm[observed]] = True
     return present

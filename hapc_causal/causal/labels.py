@@ -7,7 +7,7 @@ import pandas as pd
 
 from hapc_causal._typing import FloatArray
 from hapc_causal.causal.columns import Categories, Column, Numbers
-from hapc_causal.causal.levels import level_key, tidy_label, yes_or_no
+from hapc_causal.causal.levels import find_level, tidy_label, yes_or_no
 from hapc_causal.causal.notes import Notes, counted, listing
 
 # A numeric treatment with more distinct values than this is taken to be continuous.
@@ -27,7 +27,7 @@ def code_treatment(column: Column, reference: Any, notes: Notes) -> Categories:
                 "For a continuous treatment use DoubleMLPLR from the doubleml package, with "
                 "PCHALRegressor as its learners. If the values are arms, use .astype('category')."
             )
-        column = _as_categories(column)
+        column = as_categories(column)
     if len(column.levels) < 2:
         raise ValueError(
             f"The treatment {name!r} has only one arm, {column.levels[0]!r}, in the rows that are "
@@ -66,7 +66,7 @@ def code_outcome(
                     f"{counted(len(values), 'distinct value')}."
                 )
             return column.values, None
-        column = _as_categories(column)
+        column = as_categories(column)
     elif len(column.levels) == 1:
         notes.warn(f"The outcome {name!r} is constant, so every effect on it is zero.")
     if len(column.levels) > 2:
@@ -108,7 +108,7 @@ def _opposite(label: Any) -> Any:
     return type(label)(not label)
 
 
-def _as_categories(column: Numbers) -> Categories:
+def as_categories(column: Numbers) -> Categories:
     codes, values = pd.factorize(column.values, sort=True)
     return Categories(column.name, codes, [tidy_label(value) for value in values])
 
@@ -119,15 +119,11 @@ def _with_first(column: Categories, first: int) -> Categories:
 
 def _find_reference(column: Categories, reference: Any, option: str) -> int | None:
     """The position of the level that was asked for, else of the one that says no, else None."""
-    meanings = yes_or_no(column.levels)
     if reference is None:
+        meanings = yes_or_no(column.levels)
         return None if meanings is None else meanings.index(False)
-    keys = [level_key(level) for level in column.levels]
-    if level_key(reference) in keys:
-        return keys.index(level_key(reference))
-    wanted = yes_or_no([reference])
-    if meanings is not None and wanted is not None:
-        return meanings.index(wanted[0])
+    if (position := find_level(column.levels, reference)) is not None:
+        return position
     raise ValueError(
         f"{option}={reference!r} is not a level of {column.name!r}, whose levels are "
         f"{listing(column.levels, 20)}."

@@ -56,6 +56,15 @@ def yes_or_no(labels: Sequence[Any]) -> list[bool] | None:
     return [_YES_OR_NO[key] for key in keys] if set(keys) <= _YES_OR_NO.keys() else None
 
 
+def find_level(levels: Sequence[Any], label: Any) -> int | None:
+    """The position of the level that ``label`` spells, if there is one."""
+    keys = [level_key(level) for level in levels]
+    if level_key(label) in keys:
+        return keys.index(level_key(label))
+    meanings, wanted = yes_or_no(levels), yes_or_no([label])
+    return meanings.index(wanted[0]) if meanings and wanted and wanted[0] in meanings else None
+
+
 def blank_missing(
     codes: IntArray, labels: list[Any], missing: list[bool], name: Hashable, notes: Notes
 ) -> IntArray:

@@ -10,12 +10,10 @@ import pandas as pd
 from hapc_causal._parallel import run_tasks
 from hapc_causal._typing import FloatArray, IntArray
 from hapc_causal.causal.folds import integer_seed, split
-from hapc_causal.causal.predictions import prediction_keys, read_predictions
+from hapc_causal.causal.predictions import prediction_keys
 from hapc_causal.causal.study import Study
 from hapc_causal.causal.user_learners import UserLearner, prepare_learner
 from hapc_causal.learners.shared import SharedBasisLearner
-
-__all__ = ["InitialFits", "cross_fit", "read_predictions"]
 
 _SELECTION_COLUMNS = ["nuisance", "fold", "member", "max_degree", "alpha", "risk", "weight"]
 
@@ -40,6 +38,10 @@ class InitialFits:
     observed: FloatArray | None
     fold: IntArray
     selection: pd.DataFrame
+
+    def by_nuisance(self) -> dict[str, FloatArray]:
+        fits = {"outcome": self.outcome, "propensity": self.propensity}
+        return fits if self.observed is None else fits | {"observation": self.observed}
 
 
 def cross_fit(

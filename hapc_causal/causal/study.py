@@ -64,6 +64,17 @@ class Study:
     cluster_name: Hashable | None
     notes: tuple[str, ...]
 
+    @property
+    def observed(self) -> BoolArray:
+        return ~np.isnan(self.outcome)
+
+    @property
+    def row_weights(self) -> FloatArray:
+        return np.ones(len(self.arm)) if self.weights is None else self.weights
+
+    def describe_arm(self, arm: int) -> str:
+        return f"{self.treatment_name} = {self.arm_levels[arm]}"
+
 
 def prepare_study(
     df: Any,
@@ -235,7 +246,7 @@ def _handle_missing_covariates(
 
 
 def _check_outcomes_in_every_arm(study: Study) -> None:
-    counts = np.bincount(study.arm[~np.isnan(study.outcome)], minlength=len(study.arm_levels))
+    counts = np.bincount(study.arm[study.observed], minlength=len(study.arm_levels))
     if not counts.all():
         raise ValueError(
             f"The outcome {study.outcome_name!r} is missing in every row of arm "

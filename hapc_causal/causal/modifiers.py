@@ -1,0 +1,175 @@
+"""How an effect varies: within subgroups, and along chosen modifiers."""
+
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from hapc_causal._typing import BoolArray, FloatArray
+from hapc_causal._warnings import warn
+from hapc_causal.causal.cautions import sparse_arms
+from hapc_causal.causal.columns import Categories, Column, Numbers, read_column
+from hapc_causal.causal.estimands import Analysis, Key
+from hapc_causal.causal.frames import Frame
+from hapc_causal.causal.inference import Estimate, combine, covariance, degrees_of_freedom
+from hapc_causal.causal.labels import as_categories
+from hapc_causal.causal.notes import Notes, counted, listing
+from hapc_causal.causal.study import Study
+
+_MOST_SUBGROUPS = 50
+
+
+def read_modifiers(study: Study, modifiers: Any, option: str) -> list[Column]:
+    """Covariates by name, or the columns of a Series, array or frame with the rows of ``df``."""
+    notes = Notes()
+    if isinstance(modifiers, pd.DataFrame | Mapping):
+        named = [(name, _on_study_rows(study, v, option)) for name, v in modifiers.items()]
+    elif hasattr(modifiers, "shape") and not isinstance(modifiers, pd.Index | np.generic):
+        name = getattr(modifiers, "name", None)
+        named = [("group" if name is None else name, _on_study_rows(study, modifiers, option))]
+    else:
+        names = list(modifiers) if isinstance(modifiers, list | pd.Index) else [modifiers]
+        named = [(name, _covariate(study, name, option)) for name in names]
+    columns = [read_column(series, name, notes) for name, series in named]
+    for message in notes.warnings:
+        warn(message)
+    return columns
+
+
+def _covariate(study: Study, name: Hashable, option: str) -> pd.Series:
+    try:
+        frame = Frame(study.covariate_frame)
+        return frame.column(frame.find(name, option, Notes()))
+    except ValueError as error:
+        raise ValueError(
+            f"{option}: {name!r} is not among the covariates "
+            f"({listing(study.covariate_frame.columns, 12)}). Add it to W and fit again; or, if "
+            f"it is a function of them, pass its values, such as df[{name!r}]."
+        ) from error
+
+
+def _on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
+    if isinstance(values, pd.Series):
+        if values.index.equals(study.index):
+            return values.reset_index(drop=True)
+        in_order = len(values) == len(study.kept) and values.index[study.kept].equals(study.index)
+        if not in_order:
+            if not (values.index.is_unique and study.index.isin(values.index).all()):
+                raise ValueError(
+                    f"{option} has an index that does not match that of df. To match by "
+                    "position, pass its .to_numpy()."
+                )
+            return values.reindex(study.index).reset_index(drop=True)
+    if np.shape(values) != study.kept.shape:
+        raise ValueError(
+            f"{option} must have one value for each of the {len(study.kept):,} rows of df, but "
+            f"has shape {np.shape(values)}."
+        )
+    series = pd.Series(values if isinstance(values, pd.Series | pd.Categorical) else list(values))
+    return series[study.kept].reset_index(drop=True)
+
+
+def split_into_subgroups(study: Study, column: Column, key: Key) -> dict[Any, BoolArray]:
+    """Each level's rows. Rows with no value form a subgroup of their own."""
+    groups = as_categories(column) if isinstance(column, Numbers) else column
+    if len(groups.levels) > _MOST_SUBGROUPS:
+        raise ValueError(
+            f"{column.name!r} has {len(groups.levels):,} distinct values, too many for subgroups. "
+            "Cut it into bands with pandas.cut, or use result.projection."
+        )
+    masks = {level: groups.codes == code for code, level in enumerate(groups.levels)}
+    if groups.missing.any():
+        masks["(missing)"] = groups.missing
+    if len(masks) < 2:
+        raise ValueError(f"{column.name!r} has only one value, so there is nothing to compare.")
+    for level, rows in masks.items():
+        where = f"In the subgroup {column.name} = {level}"
+        for arm in (0, key[1]):
+            own = rows & (study.arm == arm) & study.observed
+            unit = "row" if study.cluster is None else "cluster"
+            count = own.sum() if study.cluster is None else len(np.unique(study.cluster[own]))
+            if count < 2:
+                raise ValueError(
+                    f"{where}, the arm {study.describe_arm(arm)} has {counted(int(count), unit)} "
+                    "with an outcome, too few for an effect. Merge that subgroup with another."
+                )
+        for message in sparse_arms(study, rows, (0, key[1])):
+            warn(f"{where}: {message}")
+    return masks
+
+
+def heterogeneity_test(
+    analysis: Analysis, key: Key, masks: list[BoolArray]
+) -> tuple[float, int, float]:
+    """Wald's statistic for equal effects, its degrees of freedom, and its p-value."""
+    cluster, n_contrasts = analysis.study.cluster, len(masks) - 1
+    differences, covariances = [], []
+    for fits in analysis.repeats:
+        first, *others = (analysis.linearise(fits, [key], rows)[0] for rows in masks)
+        contrasts = [other - first for other in others]
+        differences.append([contrast.value for contrast in contrasts])
+        covariances.append(covariance(np.array([c.influence for c in contrasts]), cluster))
+    if not np.isfinite(differences).all():
+        return np.nan, n_contrasts, np.nan
+    centre = np.median(differences, axis=0)
+    # A matrix of medians need not be a covariance, so the repeats' covariances are averaged.
+    spread = np.array(differences) - centre
+    total = np.mean(covariances, axis=0) + spread.T @ spread / len(spread)
+    statistic = float(centre @ np.linalg.pinv(total, hermitian=True) @ centre)
+    df = degrees_of_freedom(cluster)
+    if df == np.inf:
+        return statistic, n_contrasts, float(stats.chi2.sf(statistic, n_contrasts))
+    # Hotelling's correction for a covariance that was estimated from few clusters.
+    left = df - n_contrasts + 1
+    if left < 1:
+        raise ValueError(
+            f"{len(masks)} subgroups need more than {df + 1:.0f} clusters. Merge some."
+        )
+    p_value = stats.f.sf(statistic * left / (df * n_contrasts), n_contrasts, left)
+    return statistic, n_contrasts, float(p_value)
+
+
+def project(analysis: Analysis, key: Key, columns: list[Column]) -> dict[str, Estimate]:
+    """Regress each row's doubly robust effect on the modifiers."""
+    from statsmodels.regression.linear_model import WLS
+
+    study = analysis.study
+    names, design = _projection_design(columns, len(study.arm))
+    robust: dict[str, Any] = {"cov_type": "HC1"}
+    if study.cluster is not None:
+        robust = {"cov_type": "cluster", "cov_kwds": {"groups": study.cluster}}
+    coefficients, errors = [], []
+    for fits in analysis.repeats:
+        effect = analysis.linearise(fits, [key])[0]
+        pseudo_outcome = effect.value + effect.influence / study.row_weights
+        fit = WLS(pseudo_outcome, design, study.row_weights).fit(**robust)
+        coefficients.append(fit.params)
+        errors.append(fit.bse)
+    df = degrees_of_freedom(study.cluster)
+    by_term = zip(names, np.transpose(coefficients), np.transpose(errors), strict=True)
+    return {name: combine(*repeats, analysis.level, df) for name, *repeats in by_term}
+
+
+def _projection_design(columns: list[Column], n_rows: int) -> tuple[list[str], FloatArray]:
+    terms = {"(intercept)": np.ones(n_rows)}
+    for column in columns:
+        if column.missing.any():
+            raise ValueError(
+                f"The modifier {column.name!r} is missing in "
+                f"{counted(int(column.missing.sum()), 'row')}. Pass a filled-in copy of it."
+            )
+        if isinstance(column, Categories):
+            for code, level in enumerate(column.levels[1:], 1):
+                terms[f"{column.name}={level}"] = 1.0 * (column.codes == code)
+        else:
+            terms[str(column.name)] = column.values
+    design = np.column_stack(list(terms.values()))
+    scaled = design / np.maximum(np.abs(design).max(axis=0), np.finfo(float).tiny)
+    if np.linalg.matrix_rank(scaled) < len(terms):
+        raise ValueError(
+            f"The terms {listing(terms, 12)} are collinear. Remove a modifier that is constant, "
+            "or that the others determine."
+        )
+    return list(terms), design

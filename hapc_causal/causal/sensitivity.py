@@ -1,0 +1,151 @@
+"""How much unmeasured confounding it would take to change the conclusion.
+
+The bound is that of Chernozhukov, Cinelli, Newey, Sharma and Syrgkanis, *Long Story Short*. If
+omitted variables explain the share c_y of the outcome's residual variance, and the share c_a of the
+variance of the weights that they would lead to, the bias is at most
+
+    sqrt(c_y * c_a / (1 - c_a)) * sqrt(E[residual ** 2] * E[weight ** 2]).
+"""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy.optimize import brentq
+
+from hapc_causal._typing import FloatArray
+from hapc_causal.causal.estimands import Analysis, Key, population_of
+from hapc_causal.causal.inference import Estimate, combine, degrees_of_freedom, std_error
+from hapc_causal.causal.nuisance import InitialFits
+from hapc_causal.causal.targeting import Linearised, residual_weights
+
+# VanderWeele and Ding (2017): a standardised difference d is like a risk ratio of exp(0.91 d).
+_LOG_RATIO_PER_SD = 0.91
+_STRONGEST = 1 - 1e-9
+
+
+@dataclass(frozen=True)
+class EValue:
+    """The risk ratio, with both treatment and outcome, that a confounder would need.
+
+    Attributes
+    ----------
+    estimate : float
+        To explain the estimate away.
+    ci : float
+        To bring no effect into the interval; 1 if it is there already.
+    """
+
+    estimate: float
+    ci: float
+
+
+@dataclass(frozen=True)
+class Sensitivity:
+    """Where the effect could lie, given omitted confounders of a stated strength.
+
+    Attributes
+    ----------
+    bounds : tuple of (float, float)
+        The estimate, less and plus the largest bias.
+    ci : tuple of (float, float)
+        The bounds, widened by their sampling error.
+    robustness_value : float
+        The share, of both the outcome and the treatment, at which the bounds reach zero.
+    robustness_value_ci : float
+        The share at which ``ci`` reaches zero.
+    """
+
+    bounds: tuple[float, float]
+    ci: tuple[float, float]
+    robustness_value: float
+    robustness_value_ci: float
+
+
+def e_value(analysis: Analysis, effect: Estimate) -> EValue:
+    """From the RR of a binary outcome, and otherwise from the ATE."""
+    study = analysis.study
+    values = np.array([effect.estimate, *effect.ci])
+    if not np.isfinite(effect.estimate):
+        raise ValueError("The risk ratio is undefined, so it has no E-value. See result.notes.")
+    if study.binary_outcome:
+        logs = np.log(values)
+    else:
+        y, weights = study.outcome[study.observed], study.row_weights[study.observed]
+        logs = _LOG_RATIO_PER_SD * values / (np.sqrt(np.cov(y, aweights=weights)) or 1.0)
+    nearest = np.clip(0, logs[1], logs[2])
+    ratios = np.exp(np.abs([logs[0], nearest]))
+    return EValue(*(ratios + np.sqrt(ratios * (ratios - 1))).tolist())
+
+
+def bound_bias(
+    analysis: Analysis, key: Key, outcome_share: float, treatment_share: float
+) -> Sensitivity:
+    for option, share in {
+        "outcome_share": outcome_share,
+        "treatment_share": treatment_share,
+    }.items():
+        if not (isinstance(share, Real) and 0 <= float(share) < 1):
+            raise ValueError(f"{option} must be a number from 0 to below 1, not {share!r}.")
+    cluster = analysis.study.cluster
+    df = degrees_of_freedom(cluster)
+    pairs = [
+        (analysis.linearise(fits, [key])[0], _bias_scale(analysis, fits, key))
+        for fits in analysis.repeats
+    ]
+
+    def shifted(side: float, on_outcome: float, on_treatment: float) -> Estimate:
+        factor = side * np.sqrt(on_outcome * on_treatment / (1 - on_treatment))
+        ends = [
+            Linearised(one.value + factor * bias.value, one.influence + factor * bias.influence)
+            for one, bias in pairs
+        ]
+        errors = [std_error(end, cluster) for end in ends]
+        return combine([end.value for end in ends], errors, analysis.level, df)
+
+    sign = np.sign(shifted(0, 0, 0).estimate)
+
+    def robustness_value(of_interval: bool) -> float:
+        def distance_from_zero(share: float) -> float:
+            end = shifted(-sign, share, share)
+            return min(sign * np.array(end.ci)) if of_interval else sign * end.estimate
+
+        if distance_from_zero(0) <= 0:
+            return 0.0
+        if distance_from_zero(_STRONGEST) > 0:
+            return 1.0
+        return float(brentq(distance_from_zero, 0, _STRONGEST))
+
+    lower, upper = (shifted(side, outcome_share, treatment_share) for side in (-1, 1))
+    return Sensitivity(
+        (lower.estimate, upper.estimate),
+        (lower.ci[0], upper.ci[1]),
+        robustness_value(of_interval=False),
+        robustness_value(of_interval=True),
+    )
+
+
+def _bias_scale(analysis: Analysis, fits: InitialFits, key: Key) -> Linearised:
+    """The root of the mean squared residual times the mean squared weight."""
+    study, among = analysis.study, population_of(key)
+
+    def mean(values: FloatArray) -> Linearised:
+        value = float(np.average(values, weights=study.row_weights))
+        return Linearised(value, study.row_weights * (values - value))
+
+    inside = np.ones(len(study.arm)) if among is None else 1.0 * (study.arm == among)
+    share = mean(inside).value
+    own_weight, both_weights = np.zeros(len(inside)), np.zeros(len(inside))
+    for arm in (0, key[1]):
+        weights = residual_weights(fits, analysis.bounds, arm, among) / share
+        own_weight += weights * ((study.arm == arm) & study.observed)
+        both_weights += weights * inside / share
+    # The first form is insensitive to errors in the propensity, but can fall below zero.
+    weight = mean(2 * both_weights - own_weight**2)
+    if weight.value <= 0:
+        weight = mean(own_weight**2)
+    fitted = fits.outcome[np.arange(len(inside)), study.arm]
+    residual = mean(np.where(study.observed, study.outcome - fitted, 0) ** 2)
+    scale = float(np.sqrt(residual.value * weight.value))
+    influence = residual.value * weight.influence + weight.value * residual.influence
+    return Linearised(scale, influence / (2 * scale or 1.0))

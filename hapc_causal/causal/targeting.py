@@ -1,0 +1,109 @@
+"""Removing the initial fit's bias from one counterfactual mean.
+
+Every estimand is built from means of the outcome under an arm a, among everyone or among those
+in an arm b. Let Q be the outcome fit under a, g the propensity and p the probability that the
+outcome is observed. Before it is divided by the share of rows that are ``in`` the population, such
+a mean m has the influence curve
+
+    in * (Q - m)  +  1{A = a, observed} * h * (Y - Q),
+
+where h is 1 / (g_a p_a) among everyone, and g_b / (g_a p_a) among those in b. TMLE shifts the logit
+of Q until the second term averages to zero. AIPW adds that average to the estimate.
+"""
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from hapc_causal._typing import FloatArray, IntArray
+from hapc_causal.causal.nuisance import InitialFits
+from hapc_causal.causal.study import Study
+
+# Initial fits, scaled to [0, 1], are kept this far from either end so that their logit is finite.
+_MARGIN = 0.0005
+
+
+@dataclass(frozen=True)
+class Linearised:
+    """An estimate, whose error is about the mean of the rows' ``influence``."""
+
+    value: float
+    influence: FloatArray
+
+    def __sub__(self, other: "Linearised") -> "Linearised":
+        return Linearised(self.value - other.value, self.influence - other.influence)
+
+
+def propensity_bounds(study: Study, option: Any = "auto") -> FloatArray:
+    """The floor, for each arm, on the probability of being in it and having an outcome."""
+    n, n_arms = len(study.arm), len(study.arm_levels)
+    if isinstance(option, str) and option == "auto":
+        shares = np.bincount(study.arm, study.row_weights * study.observed, n_arms) / n
+        return np.minimum(5 / (np.sqrt(n) * np.log(n)), shares / 10)
+    if isinstance(option, bool) or not isinstance(option, Real) or not 0 <= float(option) < 0.5:
+        raise ValueError(
+            "propensity_bound is the floor on each arm's probability. It must be 'auto' or one "
+            f"number from 0 to below 0.5, not {option!r}."
+        )
+    return np.full(n_arms, float(option))
+
+
+def residual_weights(
+    fits: InitialFits, bounds: FloatArray, arm: int, among: int | None = None
+) -> FloatArray:
+    """h for every row, as if it were in ``arm`` and observed."""
+    observed = np.ones(len(fits.fold)) if fits.observed is None else fits.observed[:, arm]
+    floor = max(bounds[arm], np.finfo(float).eps)
+    if among == arm:
+        return 1 / np.maximum(observed, floor)
+    population = 1.0 if among is None else fits.propensity[:, among]
+    return population / np.maximum(fits.propensity[:, arm] * observed, floor)
+
+
+def counterfactual_mean(
+    study: Study,
+    fits: InitialFits,
+    bounds: FloatArray,
+    weights: FloatArray,
+    arm: int,
+    among: int | None,
+    *,
+    targeted: bool,
+) -> Linearised:
+    """The mean outcome under ``arm``. A row whose weight is zero is outside the population."""
+    population = weights if among is None else weights * (study.arm == among)
+    rows = np.flatnonzero((study.arm == arm) & study.observed & (weights > 0))
+    h = (weights * residual_weights(fits, bounds, arm, among))[rows]
+    y, fit = study.outcome[rows], fits.outcome[:, arm]
+
+    low, high = np.nanmin(study.outcome), np.nanmax(study.outcome)
+    if low == high or (study.binary_outcome and np.ptp(y) == 0):
+        # Nothing varies, and no fit should suggest otherwise. This is where TMLE's shift ends.
+        return Linearised(float(y[0]), np.zeros(len(weights)))
+    if targeted:
+        scaled = np.clip((fit - low) / (high - low), _MARGIN, 1 - _MARGIN)
+        fit = low + (high - low) * _shift_logit(scaled, rows, (y - low) / (high - low), h)
+
+    correction = np.zeros(len(weights))
+    correction[rows] = h * (y - fit[rows])
+    value = (population @ fit + (0.0 if targeted else correction.sum())) / population.sum()
+    return Linearised(float(value), (population * (fit - value) + correction) / population.mean())
+
+
+def _shift_logit(fit: FloatArray, rows: IntArray, y: FloatArray, h: FloatArray) -> FloatArray:
+    """Add to the logit of ``fit`` the constant that leaves no weighted residual on ``rows``."""
+    if not h.any():
+        return fit
+    mean = float(np.average(y, weights=h))
+    if not 0 < mean < 1:
+        return np.full(len(fit), mean)
+    offset = logit(fit)
+    own = offset[rows]
+    # Beyond these shifts, every row is on one side of the mean.
+    bracket = logit(mean) - own.max() - 1, logit(mean) - own.min() + 1
+    shift = brentq(lambda shift: h @ (expit(own + shift) - mean), *bracket, xtol=1e-14)
+    return expit(offset + shift)

@@ -1,0 +1,52 @@
+"""A titled table with notes, laid out for a terminal or for a notebook."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+
+_WIDTH = 96
+
+
+@dataclass(frozen=True)
+class Page:
+    """``table`` starts with its headings. Each of ``facts`` is a label and a sentence."""
+
+    title: str
+    lead: str
+    table: Sequence[Sequence[str]]
+    facts: Sequence[tuple[str, str]]
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(*self.table, strict=True)]
+        lines = [
+            "  ".join([label.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]).rstrip()
+            for label, *rest in self.table
+        ]
+        margin = 2 + max(len(label) for label, _ in self.facts)
+        facts = [
+            textwrap.fill(
+                sentence, _WIDTH, initial_indent=label.ljust(margin), subsequent_indent=" " * margin
+            )
+            for label, sentence in self.facts
+        ]
+        return "\n".join([self.title, textwrap.fill(self.lead, _WIDTH), "", *lines, "", *facts])
+
+    def html(self) -> str:
+        head, *body = self.table
+        rows = "".join(_row(row, "td", "right") for row in body)
+        facts = "".join(_row(fact, "td", "left") for fact in self.facts)
+        # The classes keep a notebook from reading dollar signs in labels as mathematics.
+        return (
+            '<div class="tex2jax_ignore mathjax_ignore" style="max-width:56em">'
+            f"<p><strong>{escape(self.title)}</strong><br>{escape(self.lead)}</p>"
+            f"<table><thead>{_row(head, 'th', 'right')}</thead><tbody>{rows}</tbody></table>"
+            f'<table style="margin-top:1em;font-size:90%"><tbody>{facts}</tbody></table></div>'
+        )
+
+
+def _row(cells: Sequence[str], tag: str, align: str) -> str:
+    style = "padding:0.15em 0.6em;vertical-align:top;text-align"
+    label = f'<th style="{style}:left;white-space:nowrap">{escape(cells[0])}</th>'
+    rest = "".join(f'<{tag} style="{style}:{align}">{escape(c)}</{tag}>' for c in cells[1:])
+    return f"<tr>{label}{rest}</tr>"

@@ -1,0 +1,288 @@
+"""What `tmle` and `aipw` return."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal.causal import modifiers as effect_modifiers
+from hapc_causal.causal.estimands import DIFFERENCES, RATIOS, Analysis, Key
+from hapc_causal.causal.inference import Estimate
+from hapc_causal.causal.predictions import prediction_keys
+from hapc_causal.causal.sensitivity import EValue, Sensitivity, bound_bias, e_value
+from hapc_causal.reporting import plots
+from hapc_causal.reporting.diagnostics import Diagnostics
+from hapc_causal.reporting.page import Page
+from hapc_causal.reporting.subgroups import Subgroups
+from hapc_causal.reporting.summary import describe, selection_table, summary
+from hapc_causal.reporting.tables import estimate_table
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CausalResult:
+    """The estimates of one study, as made by :func:`tmle` or :func:`aipw`.
+
+    ``result[estimand]`` is an :class:`Estimate`, for "EY0", "EY1", "ATE", "ATT", "ATC" and, if the
+    outcome is binary, "RR" and "OR". With several arms, name the one to compare with the
+    reference: ``result["ATE", level]``. Methods take an ``estimand`` in the same form.
+
+    The result holds a copy of the analysed rows, and so does its pickle.
+
+    Attributes
+    ----------
+    low_rank : bool
+        Whether the bases were built on a sample of the rows.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from hapc_causal import tmle
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"sex": rng.choice(["f", "m"], 200), "a": rng.integers(2, size=200)})
+    >>> df["y"] = df["a"] * np.where(df["sex"] == "f", 1, 3) + rng.normal(0, 0.1, 200)
+    >>> result = tmle(df, "a", "y", "sex")
+    >>> result.to_frame()["estimand"].tolist()
+    ['EY0', 'EY1', 'ATE', 'ATT', 'ATC']
+    >>> round(result.subgroups("sex")["m"].estimate)
+    3
+    >>> result.projection("sex")["estimate"].round().tolist()
+    [1.0, 2.0]
+    >>> result.e_value().ci > 2 and result.sensitivity().robustness_value > 0.5
+    True
+    """
+
+    low_rank: bool
+    _analysis: Analysis
+    _estimates: Mapping[Key, Estimate]
+    _cautions: tuple[str, ...]
+
+    # Without this, Python would iterate by asking for result[0].
+    __iter__ = None
+
+    def __getitem__(self, estimand: Any) -> Estimate:
+        return self._estimates[self._analysis.find(estimand)]
+
+    def __contains__(self, estimand: Any) -> bool:
+        try:
+            self._analysis.find(estimand)
+        except KeyError:
+            return False
+        return True
+
+    @property
+    def estimate(self) -> float:
+        """The ATE."""
+        return self["ATE"].estimate
+
+    @property
+    def std_error(self) -> float:
+        """The ATE's standard error."""
+        return self["ATE"].std_error
+
+    @property
+    def ci(self) -> tuple[float, float]:
+        """The ATE's confidence interval."""
+        return self["ATE"].ci
+
+    @property
+    def p_value(self) -> float:
+        """The ATE's two-sided p-value."""
+        return self["ATE"].p_value
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows analysed, including those with a missing outcome."""
+        return len(self._analysis.study.arm)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Each reason for doubt, and all that was dropped, recoded or assumed."""
+        return (*self._cautions, *self._analysis.study.notes)
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """Tables and plots for checking the analysis; see :class:`Diagnostics`."""
+        return Diagnostics(self._analysis)
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """Each ``member`` tried for each nuisance and fold, with its ``risk`` and ``weight``."""
+        return selection_table(self._analysis)
+
+    @property
+    def predictions(self) -> pd.DataFrame:
+        """The initial fits by row and ``repeat``, named as the ``predictions`` option takes them."""
+        study, tables = self._analysis.study, []
+        for repeat, fits in enumerate(self._analysis.repeats):
+            columns: dict[str, Any] = {"repeat": repeat, "fold": fits.fold}
+            for nuisance, values in fits.by_nuisance().items():
+                keys = prediction_keys(nuisance, len(study.arm_levels))
+                columns |= {key: values[:, arm] for key, arm in keys.items()}
+            tables.append(pd.DataFrame(columns, index=study.index.copy()))
+        return pd.concat(tables)
+
+    def to_frame(self) -> pd.DataFrame:
+        """Tabulate the estimates.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``estimand`` and ``arm``: the ``reference`` arm, ``estimate``,
+            ``std_error``, ``ci_lower``, ``ci_upper`` and ``p_value``.
+        """
+        levels = self._analysis.study.arm_levels
+        return estimate_table(
+            self._estimates.values(),
+            estimand=(name for name, _ in self._estimates),
+            arm=(levels[arm] for _, arm in self._estimates),
+            reference=(levels[0] for _ in self._estimates),
+        )
+
+    def plot(self, estimands: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot.
+
+        Parameters
+        ----------
+        estimands : str or list of str, default=None
+            The names to show, for every arm. By default the ATE, and with two arms also the ATT
+            and ATC. Ratios need a plot of their own.
+        ax : Axes, default=None
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        Axes
+            The plot.
+        """
+        study = self._analysis.study
+        if estimands is None:
+            estimands = DIFFERENCES if len(study.arm_levels) == 2 else "ATE"
+        names = {
+            self._analysis.find((name, study.arm_levels[1]))[0]
+            for name in np.atleast_1d(estimands).tolist()
+        }
+        ratios = names <= set(RATIOS)
+        if not names or (names & set(RATIOS) and not ratios):
+            raise ValueError("estimands must be either ratios ('RR', 'OR') or the others.")
+        keys = [key for key in self._estimates if key[0] in names]
+        return plots.forest(
+            [describe(study, key) for key in keys],
+            [self._estimates[key] for key in keys],
+            f"Effect of {study.treatment_name} on {study.outcome_name}",
+            self._analysis.level,
+            ratios,
+            ax,
+        )
+
+    def subgroups(self, by: Any, estimand: Any = "ATE") -> Subgroups:
+        """Estimate an effect within subgroups, and test whether it differs between them.
+
+        The initial fits are reused, and corrected afresh in each subgroup.
+
+        Parameters
+        ----------
+        by : column name, Series or array of shape (len(df),)
+            A covariate in ``W``, or values that are a function of ``W``, such as
+            ``df["age"] > 50``. Anything else may leave confounding within the subgroups.
+        estimand : str or (str, level), default="ATE"
+            A difference or a ratio.
+
+        Returns
+        -------
+        Subgroups
+            The estimates and the test.
+        """
+        analysis, study = self._analysis, self._analysis.study
+        key = analysis.find(estimand, DIFFERENCES + RATIOS)
+        columns = effect_modifiers.read_modifiers(study, by, "by")
+        if len(columns) != 1:
+            raise ValueError("by takes one column. Combine several into one Series of labels.")
+        masks = effect_modifiers.split_into_subgroups(study, columns[0], key)
+        return Subgroups(
+            *effect_modifiers.heterogeneity_test(analysis, key, list(masks.values())),
+            _by=str(columns[0].name),
+            _estimand=key[0],
+            _comparison=f"{study.describe_arm(key[1])} vs {study.arm_levels[0]}",
+            _confidence=analysis.level,
+            _levels=tuple(masks),
+            _sizes=tuple(int(rows.sum()) for rows in masks.values()),
+            _estimates=tuple(analysis.estimate([key], rows)[0] for rows in masks.values()),
+        )
+
+    def projection(self, modifiers: Any, estimand: Any = "ATE") -> pd.DataFrame:
+        """Fit the best linear approximation to how the effect varies with some covariates.
+
+        Parameters
+        ----------
+        modifiers : column name, list of names, Series or DataFrame
+            Covariates in ``W``, or values that are functions of them. Labels are compared with
+            their first level.
+        estimand : "ATE" or ("ATE", level), default="ATE"
+            The effect to project.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``term``: ``estimate``, ``std_error``, ``ci_lower``, ``ci_upper`` and
+            ``p_value``. The intercept is the effect where every other term is zero.
+        """
+        key = self._analysis.find(estimand, ["ATE"])
+        columns = effect_modifiers.read_modifiers(self._analysis.study, modifiers, "modifiers")
+        terms = effect_modifiers.project(self._analysis, key, columns)
+        return estimate_table(terms.values(), term=terms)
+
+    def e_value(self, estimand: Any = "ATE") -> EValue:
+        """Compute the E-value of VanderWeele and Ding.
+
+        It comes from the risk ratio. For a continuous outcome that ratio is approximated from the
+        ATE, in standard deviations of the outcome.
+
+        Parameters
+        ----------
+        estimand : str or (str, level), default="ATE"
+            "ATE", "RR" or "OR", which are null together and so share one E-value.
+
+        Returns
+        -------
+        EValue
+            For the estimate, and for the interval.
+        """
+        _, arm = self._analysis.find(estimand, ["ATE", *RATIOS])
+        name = "RR" if self._analysis.study.binary_outcome else "ATE"
+        return e_value(self._analysis, self._estimates[name, arm])
+
+    def sensitivity(
+        self, estimand: Any = "ATE", *, outcome_share: float = 0.03, treatment_share: float = 0.03
+    ) -> Sensitivity:
+        """Bound the bias from omitted confounders.
+
+        Parameters
+        ----------
+        estimand : str or (str, level), default="ATE"
+            "ATE", "ATT" or "ATC".
+        outcome_share : float, default=0.03
+            The share of the outcome's residual variance that they explain; DoubleML's ``cf_y``.
+        treatment_share : float, default=0.03
+            Their share of the variance of the true inverse-probability weights; ``cf_d``.
+
+        Returns
+        -------
+        Sensitivity
+            The bounds at this strength, and the strength at which they reach zero.
+        """
+        key = self._analysis.find(estimand, DIFFERENCES)
+        return bound_bias(self._analysis, key, outcome_share, treatment_share)
+
+    def _page(self) -> Page:
+        return summary(self._analysis, self._estimates, self._cautions, self.low_rank)
+
+    def __repr__(self) -> str:
+        return self._page().text()
+
+    def _repr_html_(self) -> str:
+        return self._page().html()
