@@ -116,7 +116,7 @@ class CausalResult:
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """The initial fits by row and ``repeat``, named as the ``predictions`` option takes them."""
+        """The initial fits by row and ``repeat``, named as in the ``predictions`` option."""
         study, tables = self._analysis.study, []
         for repeat, fits in enumerate(self._analysis.repeats):
             columns: dict[str, Any] = {"repeat": repeat, "fold": fits.fold}
