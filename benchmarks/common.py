@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from joblib.externals.loky import get_reusable_executor
 from threadpoolctl import threadpool_limits
 
 RESULTS = Path(__file__).parent / "results"
@@ -124,7 +125,15 @@ def median_seconds(function: Callable, budget: float = 3.0, most: int = 9):
 
 def in_new_process(function: Callable, *args):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(function, *args).result()
+        return pool.submit(_then_stop_workers, function, *args).result()
+
+
+def _then_stop_workers(function: Callable, *args):
+    """joblib's idle workers would keep the process alive for five minutes."""
+    try:
+        return function(*args)
+    finally:
+        get_reusable_executor(reuse=True).shutdown(kill_workers=True)
 
 
 def peak_gigabytes() -> float:

@@ -29,7 +29,7 @@ def hal_scores(X, X_new, max_degree=None, rank=None):
 def regression(n=60, d=3, seed=0, noise=0.3):
     rng = np.random.default_rng(seed)
     X = rng.uniform(-1, 1, (n, d))
-    return X, np.sin(3 * X[:, 0]) + X[:, 1] * X[:, -1] + rng.normal(0, noise, n)
+    return X, np.sin(3 * X[:, 0]) + X[:, 1 % d] * X[:, -1] + rng.normal(0, noise, n)
 
 
 def cohort(n=300, seed=0, binary=False):

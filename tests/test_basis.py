@@ -10,6 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.linalg import subspace_angles
 
 from hapc_causal import HAPrincipalComponents, ha_kernel
 from hapc_causal.basis.indicator import IndicatorKernel
@@ -125,7 +126,8 @@ def test_low_rank_scores_are_orthogonal_and_near_the_exact_ones():
     scores = sampled.transform(X)
     assert (exact.n_landmarks_, sampled.n_landmarks_) == (500, 200)
     assert_allclose(scores.T @ scores, np.diag(sampled.eigenvalues_), atol=1e-8)
-    assert abs(np.corrcoef(scores[:, 0], exact.transform(X)[:, 0])[0, 1]) > 0.99
+    # The first three eigenvalues are close, so it is their span that is well determined.
+    assert subspace_angles(scores[:, :3], exact.transform(X)[:, :3]).max() < 0.1
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def test_a_fold_with_one_class(classifier):
 
 
 def test_missing_covariates():
-    df = cohort()
+    df = cohort(1000)
     df.loc[::9, "v"] = np.nan
     gappy = data(df, force_all_x_finite="allow-nan")
     assert_near(

@@ -2,7 +2,7 @@
 
 import threading
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,17 +16,26 @@ _LARGEST_KEPT_SCORES = 12_000_000
 
 @dataclass(frozen=True)
 class BankedBasis:
-    """A basis, with the scores of the bank's rows if they are worth keeping."""
+    """A basis, with the scores of ``kept_rows`` (``None``: all) if they are worth keeping."""
 
     basis: Basis
     X: FloatArray
     kept_scores: FloatArray | None
     exact: bool
+    kept_rows: IntArray | None = None
 
     def scores(self, rows: IntArray, rank: int | None = None) -> FloatArray:
-        if self.kept_scores is not None:
+        if self.kept_scores is not None and self.kept_rows is None:
             return self.kept_scores[rows, :rank]
+        if self.kept_scores is not None and self.kept_rows is rows:
+            return self.kept_scores[:, :rank]
         return self.basis.leading(rank)(self.X[rows])
+
+    def keeping(self, rows: IntArray) -> "BankedBasis":
+        """The same basis, for a caller that will ask for these rows again and again."""
+        if self.kept_scores is not None:
+            return self
+        return replace(self, kept_scores=self.scores(rows), kept_rows=rows)
 
 
 class BasisBank:

@@ -13,7 +13,6 @@ from math import comb
 from numbers import Integral
 
 import numpy as np
-from numpy.polynomial import polynomial
 from numpy.typing import ArrayLike
 from scipy.special import gammaln, logsumexp
 
@@ -68,9 +67,10 @@ class IndicatorKernel:
         if self.max_degree <= 3 and n_columns <= loops.LARGEST_COUNT[method]:
             # The loop counts disagreements, so a two-sided f is a polynomial in d - count.
             count = [n_columns, -1.0] if self.two_sided else [0.0, 1.0]
-            coefficients, binomial = np.zeros(4), np.ones(1)
+            coefficients = np.zeros(4)
+            binomial: FloatArray = np.ones(1)
             for order in range(1, self.max_degree + 1):
-                binomial = polynomial.polymul(binomial, polynomial.polysub(count, order - 1))
+                binomial = np.convolve(binomial, [count[0] - order + 1, count[1]])
                 binomial *= self.decay / order
                 coefficients[: len(binomial)] += binomial
             coefficients *= loops.DENOMINATOR

@@ -67,8 +67,8 @@ def _locate(knots: FloatArray, values: FloatArray) -> tuple[IntArray, FloatArray
 def _kernel_at_knots(knots: FloatArray, column: FloatArray) -> FloatArray:
     """One column's kernel between its knots, with mean diagonal at most 1 over the data."""
     cell, fraction = _locate(knots, column)
-    mass = np.bincount(cell, 1 - fraction, len(knots)) + np.bincount(cell + 1, fraction, len(knots))
-    mass /= len(column)
+    rows = np.bincount(cell, 1 - fraction, len(knots)) + np.bincount(cell + 1, fraction, len(knots))
+    mass = rows / len(column)
 
     def centred_kernel(features: FloatArray) -> FloatArray:
         features = features - mass @ features

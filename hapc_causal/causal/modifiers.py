@@ -149,11 +149,11 @@ def project(analysis: Analysis, key: Key, columns: list[Column]) -> dict[str, Es
         errors.append(fit.bse)
     df = degrees_of_freedom(study.cluster)
     by_term = zip(names, np.transpose(coefficients), np.transpose(errors), strict=True)
-    return {name: combine(*repeats, analysis.level, df) for name, *repeats in by_term}
+    return {name: combine(values, spread, analysis.level, df) for name, values, spread in by_term}
 
 
 def _projection_design(columns: list[Column], n_rows: int) -> tuple[list[str], FloatArray]:
-    terms = {"(intercept)": np.ones(n_rows)}
+    terms: dict[str, FloatArray] = {"(intercept)": np.ones(n_rows)}
     for column in columns:
         if column.missing.any():
             raise ValueError(

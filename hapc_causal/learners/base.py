@@ -84,7 +84,7 @@ class Learner(CovariateEstimator):
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
         values = self._read_covariates(X, reset=True)
-        y = column_or_1d(y, warn=True)
+        y = np.asarray(column_or_1d(y, warn=True))
         check_consistent_length(values, y)
         if pd.isna(y).any():
             raise ValueError("Input y contains NaN. Drop the rows in which it is missing.")
@@ -133,6 +133,8 @@ class Regressor(RegressorMixin, Learner):
 
 
 class Classifier(ClassifierMixin, Learner):
+    classes_: np.ndarray
+
     def _encode_target(self, y: np.ndarray, *, reset: bool = True) -> FloatArray:
         if y.dtype == object:
             y = np.asarray(pd.Series(y).infer_objects())

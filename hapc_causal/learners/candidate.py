@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -25,8 +26,14 @@ class Fit:
 
     model: ScoreModel
     alpha: float
-    rank: int
+    most_rank: int
     path: Path | None
+
+    @property
+    def rank(self) -> int:
+        if isinstance(self.path, SpectralPath):
+            return min(self.most_rank, len(self.path.eigenvalues))
+        return self.most_rank
 
 
 @dataclass(frozen=True)
@@ -61,27 +68,43 @@ class Candidate:
 
     def fit(self, full: Sample, alpha: float, *, precise: bool = False) -> Fit:
         """Fit at λ = ``alpha`` on ``full``: the tuning sample, or what it was drawn from."""
-        penalty, rank = alpha * full.weights.sum(), self.tuned.rank
-        path: Path | None = self.tuned.path
-        if len(full) == len(self.sample):
-            coefficients = self.tuned.path.coefficients(np.array([penalty]), rank, precise)[0]
-        elif full.logistic:
-            pilot = self.tuned.path.coefficients(np.array([self.tuned.penalty]), rank)[0]
+        if len(full) > len(self.sample):
+            return self.refit(full, alpha).run(precise=precise)
+        path, penalty = self.tuned.path, np.array([alpha * full.weights.sum()])
+        coefficients = path.coefficients(penalty, self.tuned.rank, precise)[0]
+        return Fit(self.design.model(coefficients, full.logistic), alpha, self.tuned.rank, path)
+
+    def refit(self, full: Sample, alpha: float) -> "Refit":
+        pilot = self.tuned.path.coefficients(np.array([self.tuned.penalty]), self.tuned.rank)[0]
+        return Refit(self.design, self.method, full, alpha, self.tuned.rank, pilot)
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A fit to all the rows, a block at a time. While it waits it holds none of tuning's arrays."""
+
+    design: Design
+    method: str
+    full: Sample
+    alpha: float
+    rank: int
+    pilot: FloatArray
+
+    def __call__(self) -> ScoreModel:
+        return self.run(precise=False).model
+
+    def run(self, *, precise: bool) -> Fit:
+        design, full = self.design, self.full
+        penalty, path = self.alpha * full.weights.sum(), None
+        if full.logistic:
             # A last step of this size leaves an error far below the sampling error.
             tolerance = 1e-6 if precise else np.sqrt(len(full))
-            lasso, n_free = self.method == "lasso", self.design.n_free()
-            path, coefficients = (
-                None,
-                refit_logistic(
-                    lambda: self.design.blocks(full), pilot, penalty, lasso, n_free, tolerance
-                ),
-            )
+            blocks, lasso = partial(design.blocks, full), self.method == "lasso"
+            fitted = refit_logistic(blocks, self.pilot, penalty, lasso, design.n_free(), tolerance)
         else:
-            path = make_path(compress(self.design.blocks(full)), self.method)
-            coefficients = path.coefficients(np.array([penalty]), rank)[0]
-        if isinstance(path, SpectralPath):
-            rank = min(rank, len(path.eigenvalues))
-        return Fit(self.design.model(coefficients, full.logistic), alpha, rank, path)
+            path = make_path(compress(design.blocks(full)), self.method)
+            fitted = path.coefficients(np.array([penalty]), self.rank)[0]
+        return Fit(design.model(fitted, full.logistic), self.alpha, self.rank, path)
 
 
 def tune_design(

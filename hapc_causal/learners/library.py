@@ -99,7 +99,7 @@ class _Library(Learner):
         self._model = selection.model
         self._member_models = [member.model for member in selection.members]
         self.cv_results_ = selection.table()
-        order = selection.members[np.argmax(selection.shares)].max_degree
+        order = selection.members[int(np.argmax(selection.shares))].max_degree
         self.max_degree_ = None if np.isnan(order) else int(order)
         self.n_landmarks_ = full.bank.n_landmarks
         return self
@@ -125,7 +125,7 @@ class _Library(Learner):
             best row. ``test_risk`` is the library's, and ``regret`` is that less the oracle's:
             a stack can make it negative.
         """
-        complete, y = self._complete(X), column_or_1d(y)
+        complete, y = self._complete(X), np.asarray(column_or_1d(y))
         check_consistent_length(complete, y)
         target, weights = self._encode_target(y, reset=False), read_weights(sample_weight, len(y))
         own, *others = (

@@ -13,7 +13,7 @@ from hapc_causal._parallel import run_tasks
 from hapc_causal._typing import FloatArray
 from hapc_causal.basis.bank import BankedBasis, BasisBank
 from hapc_causal.basis.components import BasisSpec
-from hapc_causal.learners.candidate import Candidate, tune_design
+from hapc_causal.learners.candidate import tune_design
 from hapc_causal.learners.design import AverageModel, Design, Model, make_design, with_arms
 from hapc_causal.learners.foreign import weight_arguments
 from hapc_causal.learners.sample import Sample, restrict_folds
@@ -47,6 +47,10 @@ class Trial:
     undersmooth: float
     heterogeneity: float
 
+    @property
+    def subsampled(self) -> bool:
+        return len(self.sample) < len(self.full)
+
     def member(
         self,
         name: str,
@@ -64,7 +68,7 @@ class Trial:
             models = [model, *candidate.fold_models(by_fold, self.undersmooth)]
             model = AverageModel(models, np.full(len(models), 1 / len(models)))
         alpha, held_out = candidate.alpha(self.full) / self.undersmooth, candidate.tuned.held_out
-        refit = self.later(_refit, candidate, self.full, alpha)
+        refit = candidate.refit(self.full, alpha) if self.subsampled else None
         return Member(name, max_degree, method, alpha, candidate.risk, held_out, model, refit)
 
     def scored_member(
@@ -77,7 +81,7 @@ class Trial:
 
     def later(self, fit: Callable[..., Model], *arguments: Any) -> Callable[[], Model] | None:
         """A fit to all the rows, to be run if needed; ``None`` if tuning used them all."""
-        return partial(fit, *arguments) if len(self.sample) < len(self.full) else None
+        return partial(fit, *arguments) if self.subsampled else None
 
     def of_arm(self, arm: int) -> "Trial":
         """The same terms within one arm."""
@@ -127,10 +131,6 @@ class Trial:
             raise ValueError(f"The member {name!r} predicted NaN or infinity. Fix or remove it.")
         refit = self.later(_fit_estimator, estimator, self.full)
         return self.scored_member(name, held_out, _fit_estimator(estimator, sample), refit)
-
-
-def _refit(candidate: Candidate, full: Sample, alpha: float) -> Model:
-    return candidate.fit(full, alpha).model
 
 
 def search_terms(sample: Sample, max_degree: int | None) -> Terms:

@@ -86,7 +86,7 @@ def tuning_split(
     standard error does.
     """
     rng = np.random.default_rng(seed)
-    size = max(min_rows, int(40 * np.sqrt(len(sample))))
+    size = max(min_rows, int(25 * np.sqrt(len(sample))))
     if len(sample) > 1.25 * size:
         positions, weights = _stratified_subsample(sample, size, rng)
         folds = None if folds is None else restrict_folds(folds, positions)

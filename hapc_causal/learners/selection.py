@@ -24,7 +24,7 @@ MEMBERS = (*BASES, *ADAPTIVE)
 # A higher order must lower the risk by this share for the next one to be tried.
 _WORTH_CLIMBING = 0.005
 # A member with less weight than this is not worth a pass over very many rows.
-_WORTH_REFITTING = 0.1
+_WORTH_REFITTING = 0.2
 _LOOSE_HETEROGENEITY = 0.9
 _ROWS_TO_STAND_ALONE = 30
 
@@ -91,7 +91,7 @@ def select_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None = 1) 
         tested = trial.sample.take(trial.splits.tested)
         held_out = np.array([member.held_out for member in members])
         shares = convex_weights(held_out, tested.target, tested.weights, tested.logistic)
-    if len(trial.sample) < len(trial.full):
+    if trial.subsampled:
         shares = np.where(shares >= min(_WORTH_REFITTING, shares.max()), shares, 0)
     return Selection(members, shares / shares.sum())
 
@@ -107,8 +107,7 @@ def _try_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None) -> lis
         best = min(families, key=lambda family: family.best.risk, default=nothing)
         members += _vary_best(best, recipe, trial)
         members += _adaptive_members(best, recipe, trial, n_jobs)
-    tasks = [(trial, name, estimator) for name, estimator in recipe.estimators]
-    return members + run_tasks(Trial.estimator_member, tasks, n_jobs=n_jobs)
+    return members + run_tasks(trial.estimator_member, recipe.estimators, n_jobs=n_jobs)
 
 
 def _climb_orders(kind: str, recipe: LibraryRecipe, trial: Trial) -> _Family:
@@ -118,7 +117,7 @@ def _climb_orders(kind: str, recipe: LibraryRecipe, trial: Trial) -> _Family:
     method = "ridge" if "ridge" in recipe.methods else "lasso"
     members: list[Member] = []
     for spec in dict.fromkeys(basis_spec(kind, m, "auto", bank.X.shape[1]) for m in orders):
-        banked = bank[spec]
+        banked = bank[spec].keeping(trial.sample.rows)
         member = trial.member(kind, spec.max_degree, trial.design(banked, recipe.rank), method)
         previous = min((other.risk for other in members), default=np.inf)
         members.append(member)

@@ -62,7 +62,7 @@ def choose_terms(
     scale = np.where(high > low, X.std(axis=0), 1.0)
     standard = np.asfortranarray((X - centre) / scale)
     terms: list[Term] = []
-    relevance = np.zeros(X.shape[1])
+    relevance: FloatArray = np.zeros(X.shape[1])
     if len(X) > 2 * _MIN_SUPPORT and np.ptp(y) > 0 and (high > low).any():
         search = _Search(standard, y, weights, n_given, max_degree or _MAX_FACTORS)
         search.grow(max_terms=min(len(X) // 8, 60))

@@ -125,7 +125,7 @@ def _minimise(
         weighted = (columns if moving.all() else columns[moving]) * np.sqrt(curvature)
         hessian = weighted @ weighted.T
         hessian.flat[:: len(hessian) + 1] += ridge[moving] * (1 + 1e-12)
-        step = np.zeros(len(coefficients))
+        step: FloatArray = np.zeros(len(coefficients))
         step[moving] = newton_step(hessian, slope[moving], coefficients[moving], lasso[moving])
         link_step = step @ columns
         for _ in range(40):

@@ -34,7 +34,7 @@ def convex_weights(
 def _least_norm_average(errors: FloatArray) -> FloatArray:
     """Minimising |E w|^2 + (1 - sum(w))^2 over w >= 0 finds the simplex's best, up to scale."""
     matrix = errors.reshape(len(errors), -1).T
-    matrix = np.linalg.qr(matrix / (np.linalg.norm(matrix, axis=0).min() or 1.0), mode="r")
-    system = np.vstack([matrix, np.ones(len(errors))])
+    triangle = np.linalg.qr(matrix / (np.linalg.norm(matrix, axis=0).min() or 1.0), mode="r")
+    system = np.vstack([triangle, np.ones(len(errors))])
     solution = nnls(system, np.eye(len(system))[-1], maxiter=100 * len(errors))[0]
     return solution / solution.sum()
