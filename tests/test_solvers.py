@@ -14,6 +14,7 @@ from hapc_causal.solvers.greedy import choose_terms
 from hapc_causal.solvers.problem import Problem, risk
 from hapc_causal.solvers.stacking import convex_weights
 from hapc_causal.solvers.streaming import compress, refit_logistic
+from hapc_causal.solvers.terms import LINE, RISE, Factor, Terms
 from hapc_causal.solvers.tuning import make_path
 
 
@@ -121,3 +122,10 @@ def test_the_search_finds_a_joint_threshold_and_respects_the_order():
 def test_the_search_rarely_finds_anything_in_noise():
     draws = np.random.default_rng(0).normal(size=(20, 300, 6))
     assert sum(len(search(draw[:, 1:], draw[:, 0]).terms) for draw in draws) <= 8
+
+
+def test_a_product_cannot_explode_where_its_factors_never_met():
+    X = np.column_stack([np.linspace(-1, 1, 200), np.arange(200) == 0])
+    terms = Terms.fit([(Factor(0, RISE, 0.0), Factor(1, LINE, 0.0))], X, np.ones(2))
+    # Unchecked, the term is 200 times larger at the new row than at any old one.
+    assert np.abs(terms(np.array([[1.0, 1.0]]))) <= np.abs(terms(X)).max()

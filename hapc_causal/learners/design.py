@@ -55,6 +55,17 @@ class AverageModel:
 
 
 @dataclass(frozen=True)
+class MedianModel:
+    """Like an average, but one fit's wild extrapolation does not reach it."""
+
+    models: Sequence[Model]
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        mean = np.median([model(X) for model in self.models], axis=0)
+        return mean if mean.shape[-1] == 1 else mean / mean.sum(axis=-1, keepdims=True)
+
+
+@dataclass(frozen=True)
 class ArmwiseModel:
     """One model for each arm."""
 

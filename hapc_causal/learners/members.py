@@ -14,7 +14,7 @@ from hapc_causal._typing import FloatArray
 from hapc_causal.basis.bank import BankedBasis, BasisBank
 from hapc_causal.basis.components import BasisSpec
 from hapc_causal.learners.candidate import tune_design
-from hapc_causal.learners.design import AverageModel, Design, Model, make_design, with_arms
+from hapc_causal.learners.design import Design, MedianModel, Model, make_design, with_arms
 from hapc_causal.learners.foreign import weight_arguments
 from hapc_causal.learners.sample import Sample, restrict_folds
 from hapc_causal.solvers.greedy import choose_terms
@@ -64,9 +64,8 @@ class Trial:
             self.sample, candidate.alpha(self.sample) / self.undersmooth
         ).model
         if by_fold is not None:
-            # What a search finds varies from fold to fold, and the average is better than any one.
-            models = [model, *candidate.fold_models(by_fold, self.undersmooth)]
-            model = AverageModel(models, np.full(len(models), 1 / len(models)))
+            # What a search finds varies from fold to fold, and together they beat any one.
+            model = MedianModel([model, *candidate.fold_models(by_fold, self.undersmooth)])
         alpha, held_out = candidate.alpha(self.full) / self.undersmooth, candidate.tuned.held_out
         refit = candidate.refit(self.full, alpha) if self.subsampled else None
         return Member(name, max_degree, method, alpha, candidate.risk, held_out, model, refit)
@@ -141,9 +140,8 @@ def search_terms(sample: Sample, max_degree: int | None) -> Terms:
         choose_terms(X, target, sample.weights, max_degree=max_degree, **options)
         for target in sample.target.T
     ]
-    terms = tuple(dict.fromkeys(term for each in found for term in each.terms))
     relevance = np.mean([each.relevance for each in found], axis=0)
-    return replace(found[0], terms=terms, relevance=relevance)
+    return Terms.fit((term for each in found for term in each.terms), X, relevance)
 
 
 @dataclass(frozen=True)

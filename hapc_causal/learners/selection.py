@@ -25,7 +25,8 @@ MEMBERS = (*BASES, *ADAPTIVE)
 _WORTH_CLIMBING = 0.005
 # A member with less weight than this is not worth a pass over very many rows.
 _WORTH_REFITTING = 0.2
-_LOOSE_HETEROGENEITY = 0.9
+_LOOSELY_TIED, _LOOSE_HETEROGENEITY = "loosely tied arms", 0.9
+_WORTH_UNTYING = 0.01
 _ROWS_TO_STAND_ALONE = 30
 
 
@@ -107,6 +108,7 @@ def _try_members(recipe: LibraryRecipe, trial: Trial, n_jobs: int | None) -> lis
         best = min(families, key=lambda family: family.best.risk, default=nothing)
         members += _vary_best(best, recipe, trial)
         members += _adaptive_members(best, recipe, trial, n_jobs)
+        members += _arms_alone(members, best, recipe, trial)
     return members + run_tasks(trial.estimator_member, recipe.estimators, n_jobs=n_jobs)
 
 
@@ -145,7 +147,7 @@ def _vary_best(family: _Family, recipe: LibraryRecipe, trial: Trial) -> list[Mem
 
 
 def _vary_heterogeneity(family: _Family, recipe: LibraryRecipe, trial: Trial) -> list[Member]:
-    """Let the arms differ by a constant; if that is worse, by more; if that is better, wholly."""
+    """Let the arms differ by a constant, and if that is worse, by more than at first."""
 
     def member(label: str, heterogeneity: float) -> Member:
         design = replace(trial, heterogeneity=heterogeneity).design(family.banked, recipe.rank)
@@ -153,12 +155,21 @@ def _vary_heterogeneity(family: _Family, recipe: LibraryRecipe, trial: Trial) ->
 
     members = [member("constant effect", 0.0)]
     if members[-1].risk > family.best.risk:
-        members.append(member("loosely tied arms", _LOOSE_HETEROGENEITY))
-        if members[-1].risk < family.best.risk:
-            arms = [trial.of_arm(arm) for arm in range(trial.sample.n_arms)]
-            if all(len(train) >= _ROWS_TO_STAND_ALONE for a in arms for train, _ in a.splits.folds):
-                members.append(_armwise_member(recipe, trial, arms))
+        members.append(member(_LOOSELY_TIED, _LOOSE_HETEROGENEITY))
     return members
+
+
+def _arms_alone(
+    members: list[Member], family: _Family, recipe: LibraryRecipe, trial: Trial
+) -> list[Member]:
+    """Untie the arms, if loosening them clearly helped and each has rows enough."""
+    loose = [member.risk for member in members if member.name.endswith(_LOOSELY_TIED)]
+    if not loose or loose[0] > family.best.risk * (1 - _WORTH_UNTYING):
+        return []
+    arms = [trial.of_arm(arm) for arm in range(trial.sample.n_arms)]
+    if any(len(train) < _ROWS_TO_STAND_ALONE for arm in arms for train, _ in arm.splits.folds):
+        return []
+    return [_armwise_member(recipe, trial, arms)]
 
 
 def _armwise_member(recipe: LibraryRecipe, trial: Trial, arms: list[Trial]) -> Member:

@@ -105,8 +105,8 @@ class SharedBasisLearner:
                 seen, outcome[seen, None], binary, arm[seen], n_arms, weights, None
             )
             ceiling = None if isinstance(self.max_degree, str) else self.max_degree
-            terms = search_terms(self._split(other)[0], ceiling)
-            borrowed = terms.of_leading_columns(self.bank.X.shape[1])
+            searched = self._split(other)[0]
+            borrowed = search_terms(searched, ceiling).of_leading_columns(searched.X)
         members = _SMOOTH_MEMBERS + ["knots"] * (len(sample) >= _ROWS_TO_SEARCH_ARMS)
         model, table = self._fit(sample, members, 1.0, borrowed)
         return class_probabilities(model(self.bank.X[test])[0]), table

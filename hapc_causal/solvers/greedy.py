@@ -25,6 +25,7 @@ from hapc_causal.solvers.terms import (
     Term,
     Terms,
     evaluate,
+    standardise,
 )
 
 _COARSE_BINS = 12
@@ -58,13 +59,10 @@ def choose_terms(
     The last ``n_given`` columns are indicators that the model holds anyway; they do not count
     towards a term's degree.
     """
-    centre, low, high = X.mean(axis=0), X.min(axis=0), X.max(axis=0)
-    scale = np.where(high > low, X.std(axis=0), 1.0)
-    standard = np.asfortranarray((X - centre) / scale)
     terms: list[Term] = []
     relevance: FloatArray = np.zeros(X.shape[1])
-    if len(X) > 2 * _MIN_SUPPORT and np.ptp(y) > 0 and (high > low).any():
-        search = _Search(standard, y, weights, n_given, max_degree or _MAX_FACTORS)
+    if len(X) > 2 * _MIN_SUPPORT and np.ptp(y) > 0 and np.ptp(X, axis=0).any():
+        search = _Search(standardise(X)[0], y, weights, n_given, max_degree or _MAX_FACTORS)
         search.grow(max_terms=min(len(X) // 8, 60))
         search.prune(leniency=0.5)
         if logistic:
@@ -72,7 +70,7 @@ def choose_terms(
         search.polish()
         search.prune(leniency=1.0)
         terms, relevance = search.terms, search.relevance()
-    return Terms(tuple(terms), centre, scale, low, high, relevance[: X.shape[1] - n_given])
+    return Terms.fit(terms, X, relevance[: X.shape[1] - n_given])
 
 
 class _Search:

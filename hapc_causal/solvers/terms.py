@@ -3,6 +3,7 @@
 A factor is a step, a hinge or a line in one column, and a term is a product of factors.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -39,19 +40,34 @@ def evaluate(term: Term, X: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class Terms:
-    """Terms of standardised columns, held flat beyond the range in which they were chosen."""
+    """Terms of standardised columns, held flat beyond the range in which they were chosen.
+
+    A product can be tiny on every row that chose it and huge on a new one, though each of its
+    factors is in range. So each term also has ``limits``, a row of the least and greatest value.
+    """
 
     terms: tuple[Term, ...]
     centre: FloatArray
     scale: FloatArray
     low: FloatArray
     high: FloatArray
+    limits: FloatArray
     # Each column's share of what the terms explain.
     relevance: FloatArray
 
+    @classmethod
+    def fit(cls, terms: Iterable[Term], X: FloatArray, relevance: FloatArray) -> "Terms":
+        """The distinct ``terms`` of ``standardise(X)``; each may go one range past its range."""
+        terms, (standard, centre, scale) = tuple(dict.fromkeys(terms)), standardise(X)
+        values = np.reshape([evaluate(term, standard) for term in terms], (-1, len(X)))
+        least, greatest = values.min(axis=1), values.max(axis=1)
+        limits = np.column_stack([2 * least - greatest, 2 * greatest - least])
+        return cls(terms, centre, scale, X.min(axis=0), X.max(axis=0), limits, relevance)
+
     def __call__(self, X: FloatArray) -> FloatArray:
         standard = (np.clip(X, self.low, self.high) - self.centre) / self.scale
-        return np.array([evaluate(term, standard) for term in self.terms]).reshape(-1, len(X)).T
+        values = np.reshape([evaluate(term, standard) for term in self.terms], (-1, len(X)))
+        return np.clip(values.T, *self.limits.T)
 
     def max_degree(self, n_columns: int) -> int:
         """The most of the first ``n_columns`` columns that any term uses, and at least 1."""
@@ -60,13 +76,16 @@ class Terms:
         ]
         return max([1, *map(len, used)])
 
-    def of_leading_columns(self, n_columns: int) -> "Terms":
-        """The same terms without their factors in later columns."""
-        parts = (
-            tuple(factor for factor in term if factor.column < n_columns) for term in self.terms
-        )
-        kept = (values[:n_columns] for values in (self.centre, self.scale, self.low, self.high))
-        return Terms(tuple(dict.fromkeys(filter(None, parts))), *kept, self.relevance)  # type: ignore[call-arg]
+    def of_leading_columns(self, X: FloatArray) -> "Terms":
+        """The same terms without their factors past the columns of ``X``, which they came from."""
+        parts = (tuple(f for f in term if f.column < X.shape[1]) for term in self.terms)
+        return Terms.fit(filter(None, parts), X, self.relevance)
+
+
+def standardise(X: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """The standardised columns, with their centres and scales."""
+    centre, scale = X.mean(axis=0), np.where(np.ptp(X, axis=0) > 0, X.std(axis=0), 1.0)
+    return np.asfortranarray((X - centre) / scale), centre, scale
 
 
 class Candidates:
@@ -105,7 +124,11 @@ class Candidates:
         _bin_squares(self.bins, self.values, cofactor, moments)
         norms, support = self._by_shape(moments).T
         # A hinge is nonzero where the step with its knot and side is.
-        return norms, support.reshape(-1, 4)[:, [ABOVE, BELOW, ABOVE, BELOW]].ravel()
+        support = support.reshape(-1, 4)[:, [ABOVE, BELOW, ABOVE, BELOW]]
+        # The slope of a line through two values rests on the rarer of them.
+        first = self.starts[:-1][self.sizes == 2]
+        support[first, RISE] = support[first + 1].min(axis=1)
+        return norms, support.ravel()
 
     def _by_shape(self, moments: FloatArray) -> FloatArray:
         out = np.zeros((len(self.knots), 4, moments.shape[2]))
