@@ -68,7 +68,7 @@ def test_several_arms_need_a_level():
     df = DF.assign(a=np.arange(400) % 3)
     result = tmle(df, "a", "y", [], reference=1)
     assert result["ATE", 2].estimate == result["EY1", 2].estimate - result["EY0"].estimate
-    assert "a = 0 (134 rows), a = 2 (133 rows) are each compared with a = 1" in str(result)
+    assert "a = 0 (134 rows) and a = 2 (133 rows) are each compared with a = 1" in str(result)
     with pytest.raises(KeyError, match=r"as in \('ATE', 0\)"):
         _ = result.estimate
 

@@ -25,7 +25,7 @@ df = pd.DataFrame(
 )
 severity = (df["age"] - 65) / 20 + 0.8 * (df["cholesterol"] > 6) + 0.5 * df["diabetes"]
 df["statin"] = rng.random(n) < expit(severity - 1)
-df["event"] = rng.random(n) < expit(severity - 2.5 - 0.4 * df["statin"])
+df["stroke"] = rng.random(n) < expit(severity - 2.5 - 0.4 * df["statin"])
 W = ["age", "cholesterol", "diabetes"]
 print(f"True risk difference: {np.mean(expit(severity - 2.9) - expit(severity - 2.5)):.4f}")
 
@@ -35,7 +35,7 @@ print(f"True risk difference: {np.mean(expit(severity - 2.9) - expit(severity - 
 
 # %%
 start = time.perf_counter()
-local = tmle(df, "statin", "event", W)
+local = tmle(df, "statin", "stroke", W)
 print(local)
 print(f"That took {time.perf_counter() - start:.0f} s.")
 
@@ -47,6 +47,6 @@ print(f"That took {time.perf_counter() - start:.0f} s.")
 # %%
 client = Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None)
 with client, joblib.parallel_config(backend="dask"):
-    spread = tmle(df, "statin", "event", W)
+    spread = tmle(df, "statin", "stroke", W)
 
 print(f"Here {local.estimate:.6f}, and on Dask {spread.estimate:.6f}.")

@@ -51,7 +51,7 @@ _ENTRIES = {
             The rows behind the basis. If fewer than the training rows, the basis is low-rank.
         n_features_in_ : int
             The number of columns seen in ``fit``.
-        feature_names_in_ : ndarray of shape (n_features_in_,)
+        feature_names_in_ : ndarray of shape (n_features_in,)
             Their names, if they were all strings.""",
     "tuned": """
         max_degree_ : int
@@ -65,9 +65,9 @@ _ENTRIES = {
         alpha_ : float
             The penalty used.""",
     "spectrum": """
-        eigenvalues_ : ndarray of shape (n_components_,)
+        eigenvalues_ : ndarray of shape (n_components,)
             The eigenvalues d of the scaled and centred kernel, largest first.
-        coef_ : ndarray of shape (n_components_,)
+        coef_ : ndarray of shape (n_components,)
             The components' coefficients.""",
     "classes_": """
         classes_ : ndarray of shape (n_classes,)

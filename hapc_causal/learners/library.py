@@ -194,8 +194,9 @@ class PCHALibraryRegressor(Regressor, _Library):
     >>> X = rng.uniform(size=(200, 3))
     >>> y = (X[:, 0] > 0.5) + rng.normal(0, 0.1, 200)
     >>> results = PCHALibraryRegressor().fit(X, y).cv_results_
-    >>> results["member"][results["weight"].idxmax()]
-    'knots'
+    >>> risks = results.groupby("member")["risk"].min()
+    >>> bool(risks["knots"] < risks["linear"] < risks["mean"])
+    True
     """
 
 

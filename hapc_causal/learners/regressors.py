@@ -95,9 +95,9 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
     {tuned}
     {alpha_}
     {spectrum}
-    thresholds_ : ndarray of shape (n_components_,)
+    thresholds_ : ndarray of shape (n_components,)
         The paper's W_j, ``|z_j'y| / n``: the penalty at which each component leaves the fit.
-    active_ : ndarray of bool, of shape (n_components_,)
+    active_ : ndarray of bool, of shape (n_components,)
         Which components are in the fit at ``alpha_``.
     {features}
 

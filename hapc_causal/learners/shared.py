@@ -27,8 +27,9 @@ _COLUMNS = ["member", "max_degree", "alpha", "risk", "weight"]
 # The outcome fit's bias reaches the estimate, while its noise mostly averages out.
 _UNDERSMOOTH = 4.0
 _HETEROGENEITY = 0.3
-_INNER_FOLDS = 3
 _TUNING_ROWS = 5000
+# The library repeats its search in every inner fold. From this many rows, five cost too much.
+_ROWS_FOR_FEWER_FOLDS = 1000
 _SMOOTH_MEMBERS = ["linear", "first_order"]
 # With fewer columns than this, weighting them by relevance adds time and nothing else.
 _WIDE = 12
@@ -130,7 +131,7 @@ class SharedBasisLearner:
         return replace(sample, weights=sample.weights / sample.weights.mean())
 
     def _split(self, full: Sample) -> tuple[Sample, Splits]:
-        n_folds = _INNER_FOLDS if self.learner == "library" else 5
+        n_folds = 3 if self.learner == "library" and len(full) >= _ROWS_FOR_FEWER_FOLDS else 5
         return tuning_split(full, None, n_folds=n_folds, min_rows=_TUNING_ROWS, seed=self.seed)
 
     def _fit(

@@ -36,7 +36,7 @@ class HAPrincipalComponents(ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
     Attributes
     ----------
-    eigenvalues_ : ndarray of shape (n_components_,)
+    eigenvalues_ : ndarray of shape (n_components,)
         Largest first.
     n_components_ : int
         The number of components kept.
@@ -112,7 +112,7 @@ class HAPrincipalComponents(ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
 
         Returns
         -------
-        ndarray of shape (n_samples, n_components_)
+        ndarray of shape (n_samples, n_components)
             The scores.
         """
         complete = self._complete(X)

@@ -152,7 +152,8 @@ def _plain_log_ticks(ax: Axes, which: str) -> None:
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high / low < 300 else (1,)
     narrow = high / low < 5
-    axis.set_major_locator(ticker.MaxNLocator(6) if narrow else ticker.LogLocator(subs=steps))
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])
+    axis.set_major_locator(even if narrow else ticker.LogLocator(subs=steps))
     axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
     axis.set_minor_locator(ticker.NullLocator())
 

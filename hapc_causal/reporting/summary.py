@@ -52,8 +52,9 @@ def summary(
     reference, *others = (
         f"{study.describe_arm(arm)} ({counted(size, 'row')})" for arm, size in enumerate(sizes)
     )
-    verb = "is" if len(others) == 1 else "are each"
-    lead = f"{', '.join(others)} {verb} compared with {reference}."
+    *first, last = others
+    compared = f"{', '.join(first)} and {last} are each" if first else f"{last} is"
+    lead = f"{compared} compared with {reference}."
     if study.outcome_levels is not None:
         lead += f" The event is {study.outcome_name} = {study.outcome_levels[1]}."
     table = [["", *headings(analysis.level)]]
