@@ -177,3 +177,15 @@ def test_three_separable_classes(learner):
     assert model.score(new, new_labels) > 0.9
     assert 0 < probabilities.min() < probabilities.max() < 1
     assert_allclose(probabilities.sum(axis=1), 1)
+
+
+def test_leave_one_out_does_not_favour_a_truncation_that_predicts_worse():
+    X = np.random.default_rng(0).uniform(-1, 1, (2000, 3))
+    y = X.sum(axis=1) + X[:, 0] * X[:, 1]
+    for start in range(0, 500, 100):
+        train = slice(start, start + 100)
+        chosen, whole = (
+            PCHARRegressor(max_degree=2, n_components=k).fit(X[train], y[train]).predict(X) - y
+            for k in ("auto", None)
+        )
+        assert chosen @ chosen <= 1.02 * whole @ whole

@@ -111,7 +111,11 @@ def _tune_order(
     elif automatic and len(sample) == len(full) and sample.n_arms == 1:
         # Largest first, so that a truncation has to be strictly better. A subsample cannot tell
         # how many components the full data support.
-        divisors = (1, 4, 16) if sample.logistic else (1, 2, 4, 8, 16, 32, 64)
+        divisors = [1, 4, 16] if sample.logistic else [1, 2, 4, 8, 16, 32, 64]
+        if recipe.method == "ridge" and not sample.logistic:
+            # The leave-one-out shortcut keeps each row in the eigenvectors. That flatters a cut
+            # among the trailing ones, which follow single rows.
+            divisors = [1, 8, 16, 32, 64]
         ranks = sorted({-(-design.rank // divisor) for divisor in divisors}, reverse=True)
     return tune_design(
         design, sample, splits, recipe.method, grid=recipe.grid, ranks=ranks, n_jobs=n_jobs
