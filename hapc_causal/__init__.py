@@ -62,7 +62,12 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    try:
+        module = import_module(f"{__name__}.{_HOMES[name]}")
+    except AttributeError as error:
+        # "from hapc_causal import name" would hide it, and say that the name does not exist.
+        raise ImportError(f"Importing {__name__}.{name} failed: {error}") from error
+    return getattr(module, name)
 
 
 def __dir__() -> list[str]:

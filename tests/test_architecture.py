@@ -84,3 +84,12 @@ def test_import_leaves_the_slow_and_optional_libraries_unloaded():
     )
     lazy = {"statsmodels", "matplotlib", "tqdm", "doubleml", "dask", "distributed"}
     assert lazy & set(loaded.stdout.split()) == set()
+
+
+def test_a_broken_dependency_is_named_in_the_import_error(monkeypatch):
+    def broken(name):
+        raise AttributeError("module 'numpy' has no attribute 'gone'")
+
+    monkeypatch.setattr(hapc_causal, "import_module", broken)
+    with pytest.raises(ImportError, match="numpy"):
+        from hapc_causal import tmle  # noqa: F401
