@@ -119,8 +119,18 @@ def test_the_search_finds_a_joint_threshold_and_respects_the_order():
     assert search(X, y, max_degree=1).max_degree(5) == 1
 
 
-def test_the_search_rarely_finds_anything_in_noise():
-    draws = np.random.default_rng(0).normal(size=(20, 300, 6))
+@pytest.mark.parametrize("n_columns", [5, 30, 200])
+def test_the_search_finds_a_pure_interaction_among_any_number_of_columns(n_columns):
+    rng = np.random.default_rng(0)
+    X = rng.uniform(-1, 1, (600, n_columns))
+    y = 3 * X[:, 0] + 2 * X[:, 2] * X[:, 4] + rng.normal(size=600)
+    assert search(X, y).relevance[[0, 2, 4]].min() > 0.05
+    assert search(X, y, max_degree=1).max_degree(n_columns) == 1
+
+
+@pytest.mark.parametrize("n_columns", [5, 40])
+def test_the_search_rarely_finds_anything_in_noise(n_columns):
+    draws = np.random.default_rng(0).normal(size=(20, 300, 1 + n_columns))
     assert sum(len(search(draw[:, 1:], draw[:, 0]).terms) for draw in draws) <= 8
 
 

@@ -49,7 +49,7 @@ def std_error(estimate: Linearised, cluster: IntArray | None) -> float:
 
 def degrees_of_freedom(cluster: IntArray | None) -> float:
     """Infinite, for normal quantiles, unless the clusters are few."""
-    n_clusters = np.inf if cluster is None else np.count_nonzero(np.bincount(cluster))
+    n_clusters = np.inf if cluster is None else len(np.unique(cluster))
     return n_clusters - 1 if n_clusters < FEW_CLUSTERS else np.inf
 
 

@@ -55,7 +55,7 @@ class Selection:
 
     @property
     def model(self) -> Model:
-        used = np.flatnonzero(self.shares)
+        used = np.flatnonzero(self.shares).tolist()
         return AverageModel([self.members[k].model for k in used], self.shares[used])
 
     def table(self) -> pd.DataFrame:

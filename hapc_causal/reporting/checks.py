@@ -58,8 +58,8 @@ def _moments(values: FloatArray, weights: FloatArray) -> tuple[float, float]:
         return np.nan, np.nan
     if np.ptp(values[used]) == 0:
         return values[used][0], 0.0
-    mean = np.average(values[used], weights=weights[used])
-    return mean, np.average((values[used] - mean) ** 2, weights=weights[used])
+    mean = float(np.average(values[used], weights=weights[used]))
+    return mean, float(np.average((values[used] - mean) ** 2, weights=weights[used]))
 
 
 def _predicted_and_seen(

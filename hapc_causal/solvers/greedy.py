@@ -12,7 +12,7 @@ from itertools import combinations
 import numpy as np
 from scipy.special import expit
 
-from hapc_causal._typing import BoolArray, FloatArray
+from hapc_causal._typing import BoolArray, FloatArray, IntArray
 from hapc_causal.solvers.logistic import LogisticPath
 from hapc_causal.solvers.problem import Problem
 from hapc_causal.solvers.terms import (
@@ -32,8 +32,10 @@ _COARSE_BINS = 12
 _REFINING_BINS = (48, 2048)
 _MAX_FACTORS = 3
 _MAX_PARENTS = 96
-# Up to this many columns, products of two lines are tried though neither matters alone.
-_MAX_SEEDED_COLUMNS = 16
+# Two columns can matter together though neither does alone. Up to the first width, every line is
+# a parent; up to the second, the lines whose products stand out in the residual become parents.
+_MAX_SEEDED_COLUMNS, _MAX_SCREENED_COLUMNS = 16, 1000
+_LINES_PER_SCREEN = 4
 # A term is nonzero on at least this many rows.
 _MIN_SUPPORT = 8
 # The search ends after this many terms in a row that do not pay.
@@ -129,11 +131,15 @@ class _Search:
             pool.add((Factor(line.column, ABOVE, 0.0),), directions, residual)
         covariates = np.flatnonzero(self.n_levels[: self.n_covariates] > 1)
         if len(covariates) <= _MAX_SEEDED_COLUMNS:
-            for column in covariates:
-                pool.add((Factor(int(column), LINE, 0.0),), directions, residual)
+            for covariate in covariates:
+                pool.add((Factor(int(covariate), LINE, 0.0),), directions, residual)
+        screens = _MAX_SEEDED_COLUMNS < len(covariates) <= _MAX_SCREENED_COLUMNS
 
         failures = 0
         while len(self.terms) < max_terms and failures < _PATIENCE:
+            if failures and screens and self.max_degree > 1:
+                for line in self.screen_products(covariates, residual):
+                    pool.add((line,), directions, residual)
             rss = float(residual @ residual)
             if (best := pool.best(rss)) is None:
                 break
@@ -157,6 +163,17 @@ class _Search:
                 for size in range(1, len(term) + 1):
                     for part in combinations(term, size):
                         pool.add(part, directions, residual)
+
+    def screen_products(self, covariates: IntArray, residual: FloatArray) -> list[Factor]:
+        """Lines whose product with another fits the residual well enough to pay for both."""
+        X = self.X[:, covariates]
+        fits = X.T @ (X * (self.root * residual)[:, None])
+        squares = np.square(X) * self.root[:, None]
+        norms = squares.T @ squares
+        gains = _gains(fits, norms, norms).max(axis=1)
+        merit = self.statistic(gains, float(residual @ residual)) - 2 * self.column_cost
+        best = np.argsort(-merit.round(5), kind="stable")[:_LINES_PER_SCREEN]
+        return [Factor(int(column), LINE, 0.0) for column in covariates[best[merit[best] > 0]]]
 
     def refine(
         self, term: Term, position: int, directions: FloatArray, residual: FloatArray
