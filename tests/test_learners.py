@@ -15,6 +15,7 @@ from hapc_causal import (
     select_interaction_order,
 )
 from hapc_causal.basis import bank
+from hapc_causal.learners.options import count_landmarks
 from tests.helpers import hal_scores, regression
 
 X, y = regression(50)
@@ -164,6 +165,11 @@ def test_every_basis_learns_a_curved_surface(basis, n_landmarks):
     model = PCHARRegressor(basis=basis, n_landmarks=n_landmarks).fit(*regression(300))
     assert model.score(*regression(1000, seed=1, noise=0)) > 0.9
     assert model.n_landmarks_ == (n_landmarks or 300)
+
+
+def test_the_landmarks_do_not_fall_away_just_past_the_exact_size():
+    sizes = [5, 3000, 3001, 4000, 7500, 10**6]
+    assert [count_landmarks("auto", n) for n in sizes] == [5, 3000, 2999, 2250, 1200, 2000]
 
 
 @pytest.mark.parametrize("learner", [PCHARClassifier, PCHALClassifier])

@@ -34,7 +34,7 @@ _ENTRIES = {
     "n_landmarks": """
         n_landmarks : int, None or "auto", default="auto"
             How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto" is
-            exact up to 3,000 rows, and past that draws 1,200 to 2,000 rows for a low-rank one.""",
+            exact up to 3,000 rows, and past that draws 1,200 to 3,000 rows for a low-rank one.""",
     "cv": """
         cv : int, splitter, iterable of splits or None, default=None
             How risk is held out. ``None`` is leave-one-out for ridge and five shuffled folds

@@ -58,7 +58,9 @@ def count_landmarks(n_landmarks: int | str | None, n_rows: int) -> int:
     """How many rows the kernel is decomposed on."""
     check_count("n_landmarks", n_landmarks, 2, ["auto"])
     if isinstance(n_landmarks, str):
-        return n_rows if n_rows <= EXACT_ROWS else int(np.clip(10 * np.sqrt(n_rows), 1200, 2000))
+        # Tapering keeps a few more rows from giving a much worse fit than the exact one.
+        tapered = EXACT_ROWS**2 // n_rows
+        return min(n_rows, max(tapered, int(np.clip(10 * np.sqrt(n_rows), 1200, 2000))))
     return n_rows if n_landmarks is None else min(int(n_landmarks), n_rows)
 
 
