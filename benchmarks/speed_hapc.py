@@ -1,13 +1,15 @@
 """Speed beside `hapc`, the paper's authors' C++ package, with eight covariates.
 
 Parts: kernel, fit and aipw time both packages. profile measures the share of a fit spent in
-LAPACK and BLAS, with py-spy. assembly reads the kernel loop's machine code.
+LAPACK and BLAS. assembly reads the kernel loop's machine code.
 """
 
+import os
 import re
+import select
+import signal
 import subprocess
 import sys
-import tempfile
 from collections import Counter
 from functools import partial
 from pathlib import Path
@@ -109,31 +111,45 @@ def race_aipw(scale: float) -> list[dict]:
 
 
 def fit_for_profile(name: str, n: int) -> None:
-    def profiled_fit():
-        LEARNERS[name][0](max_degree=2).fit(X, y)
-
+    """Say when the compiled code is loaded, and then fit until killed."""
     X, y = draw(n)
     with threadpool_limits(1):
         LEARNERS[name][0](max_degree=2).fit(X[:100], y[:100])
-        profiled_fit()
+        while True:
+            print("fitting", flush=True)
+            LEARNERS[name][0](max_degree=2).fit(X, y)
+
+
+def running_library(pid: int) -> str:
+    """Stop a child process for a moment, and name the file that holds its next instruction."""
+    os.kill(pid, signal.SIGSTOP)
+    os.waitpid(pid, os.WUNTRACED)
+    while (state := Path(f"/proc/{pid}/syscall").read_text().split()) == ["running"]:
+        pass
+    mappings = Path(f"/proc/{pid}/maps").read_text().splitlines()
+    os.kill(pid, signal.SIGCONT)
+    for mapping in mappings:
+        start, end = (int(address, 16) for address in mapping.split()[0].split("-"))
+        if start <= int(state[-1], 16) < end:
+            return mapping.split()[-1]
+    raise AssertionError("The process is running code that is not mapped.")
 
 
 def profile(name: str, n: int) -> dict:
-    """Sample the native stacks of one fit, on one thread."""
+    """Sample one fit, on one thread. Python's profilers do not see matrix products."""
     code = f"from benchmarks.speed_hapc import *; fit_for_profile({name!r}, {n})"
-    with tempfile.TemporaryDirectory() as folder:
-        output = Path(folder) / "stacks.txt"
-        record = ["py-spy", "record", "--native", "--format", "raw", "--output", output]
-        subprocess.run(
-            [*record, "--", sys.executable, "-c", code], check=True, stdout=subprocess.DEVNULL
-        )
-        lines = [line.rsplit(" ", 1) for line in output.read_text().splitlines()]
-    samples = {stack: int(count) for stack, count in lines if "profiled_fit" in stack}
-    in_blas = sum(count for stack, count in samples.items() if "openblas" in stack)
+    samples = []
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE) as child:
+        try:
+            child.stdout.readline()
+            while not select.select([child.stdout], [], [], 0.01)[0]:
+                samples.append(running_library(child.pid))
+        finally:
+            child.kill()
     return {
         "work": f"tuned {name}, n = {n:,}, order 2",
-        "share in LAPACK and BLAS": f"{in_blas / sum(samples.values()):.0%}",
-        "samples": sum(samples.values()),
+        "share in LAPACK and BLAS": f"{np.mean(['openblas' in file for file in samples]):.0%}",
+        "samples": len(samples),
     }
 
 
