@@ -31,10 +31,10 @@ def double_ml(model: str, make_learners, study: pd.DataFrame, seed: int) -> peer
     return peers.double_ml(model, study, "A", "Y", W, make_learners(seed), seed)
 
 
-def libraries(seed: int, undersmooth: float = 1.0) -> tuple:
-    """A regressor, undersmoothed or not, and a classifier."""
+def libraries(seed: int) -> tuple:
+    """A regressor and a classifier."""
     return (
-        hapc_causal.PCHALibraryRegressor(random_state=seed, undersmooth=undersmooth),
+        hapc_causal.PCHALibraryRegressor(random_state=seed),
         hapc_causal.PCHALibraryClassifier(random_state=seed),
     )
 
@@ -45,20 +45,16 @@ METHODS = {
     "aipw": partial(estimate, "aipw"),
     "single_sample": partial(estimate, "tmle", n_folds=1),
     "irm_library": partial(double_ml, "IRM", libraries),
-    "irm_undersmoothed": partial(double_ml, "IRM", partial(libraries, undersmooth=4)),
     "irm_forest": partial(double_ml, "IRM", peers.forests),
     "irm_boosting": partial(double_ml, "IRM", peers.boosting),
     "plr_library": partial(double_ml, "PLR", libraries),
-    "plr_undersmoothed": partial(double_ml, "PLR", partial(libraries, undersmooth=4)),
     "plr_forest": partial(double_ml, "PLR", peers.forests),
 }
 # Each of our methods, and the peers it is set beside.
 COMPARISONS = {
     "tmle": ["irm_forest", "irm_boosting"],
     "irm_library": ["irm_forest"],
-    "irm_undersmoothed": ["irm_forest"],
     "plr_library": ["plr_forest"],
-    "plr_undersmoothed": ["plr_forest"],
 }
 
 

@@ -72,9 +72,6 @@ def test_the_library_can_be_narrowed():
     single = PCHARRegressor(max_degree=2, n_components=None).fit(X, y)
     assert model.cv_results_["member"].tolist() == ["mean", "zero_order"]
     assert_allclose(model.predict(TEST[0]), single.predict(TEST[0]))
-    rougher = PCHALibraryRegressor(selection="best", undersmooth=4, **options).fit(X, y)
-    single.set_params(alpha=single.alpha_ / 4).fit(X, y)
-    assert_allclose(rougher.predict(TEST[0]), single.predict(TEST[0]))
 
 
 def test_units_do_not_matter(library):

@@ -87,10 +87,7 @@ _ENTRIES = {
             better. "global" tries all three. An integer, or ``None`` for every order, fixes it.
         selection : {"stack", "best"}, default="stack"
             Average the members with the convex weights of least held-out risk, or take the one
-            member of least risk.
-        undersmooth : float, default=1.0
-            Each tuned penalty is divided by this before the final fit, for less bias and more
-            variance. The risks in ``cv_results_`` are those before the division.""",
+            member of least risk.""",
     "library_results": """
         cv_results_ : DataFrame
             One row per ``member``, ``max_degree`` and ``penalty`` tried, with its ``alpha``, its

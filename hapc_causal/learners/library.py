@@ -42,7 +42,6 @@ class _Library(Learner):
         penalties: Sequence[str] = _PENALTIES,
         max_degree: int | str | None = "forward",
         selection: str = "stack",
-        undersmooth: float = 1.0,
         n_landmarks: int | str | None = "auto",
         cv: Any = None,
         random_state: Any = 0,
@@ -53,7 +52,6 @@ class _Library(Learner):
         self.penalties = penalties
         self.max_degree = max_degree
         self.selection = selection
-        self.undersmooth = undersmooth
         self.n_landmarks = n_landmarks
         self.cv = cv
         self.random_state = random_state
@@ -77,7 +75,6 @@ class _Library(Learner):
             raise ValueError("penalties is empty. Pass 'ridge', 'lasso' or both.")
         options.check_count("max_degree", self.max_degree, 0, options.ORDER_RULES)
         options.check_choice("selection", self.selection, ["stack", "best"])
-        options.check_number("undersmooth", self.undersmooth)
         seed = options.read_seed(self.random_state)
         estimators = [(name, seeded(other, seed)) for name, other in self._read_estimators()]
         full, sample, splits = self._samples(X, y, sample_weight, groups, seed)
@@ -93,7 +90,7 @@ class _Library(Learner):
             estimators=estimators,
             seed=seed,
         )
-        trial = Trial(full, sample, splits, self.undersmooth, heterogeneity=0.0)
+        trial = Trial(full, sample, splits, undersmooth=1.0, heterogeneity=0.0)
         selection = select_members(recipe, trial, self.n_jobs).on_all_rows(self.n_jobs)
 
         self._model = selection.model
