@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 
 from hapc_causal import PCHALibraryClassifier, PCHALibraryRegressor, PCHARRegressor
+from hapc_causal.learners.shared import SharedBasisLearner
 from tests.helpers import regression
 
 X, y = regression(200)
@@ -113,3 +114,16 @@ def test_many_rows_are_tuned_on_a_sample_and_refitted_on_all():
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         PCHALibraryRegressor(**options).fit(X, y)
+
+
+@pytest.mark.parametrize("learner", ["library", "pchar"])
+def test_undersmoothing_quarters_each_penalty_and_fits_the_rows_closer(learner):
+    shared = SharedBasisLearner(X, learner, "forward", 0)
+    rows = np.arange(len(y))
+    design = {"binary": False, "weights": None, "groups": None}
+    (tuned, before), (rougher, after) = (
+        shared.predict_outcome(y, 0 * rows, 1, rows, rows, undersmooth=flag, **design)
+        for flag in (False, True)
+    )
+    assert_allclose(after["alpha"], before["alpha"] / 4)
+    assert np.mean((rougher[:, 0] - y) ** 2) < np.mean((tuned[:, 0] - y) ** 2)
