@@ -209,8 +209,44 @@ def assay(n: int, rng: np.random.Generator) -> Population:
     return Population(W, expit(3 * yielded - 1.7), 40 * yielded, 42 * yielded)
 
 
+def ripple(n: int, rng: np.random.Generator) -> Population:
+    """A faint wave across two of eight correlated columns, and a distance in two more."""
+    W = 0.9 * rng.normal(size=(n, 8)) + 0.45 * rng.normal(size=(n, 1))
+    wave, distance = np.cos(W[:, 1] - W[:, 4]), np.hypot(W[:, 0], W[:, 6] - 0.5)
+    q0 = 0.6 * wave + 0.5 * distance + 0.3 * W[:, 3]
+    return Population(W, expit(0.8 * wave + 0.5 * distance - 1.1), q0, q0 + 1 + 0.3 * wave)
+
+
+def clinic(n: int, rng: np.random.Generator) -> Population:
+    """Treatment by prognosis, which rests on body mass; only height and weight are recorded."""
+    male, diabetic = rng.random(n) < 0.5, rng.random(n) < 0.2
+    age, height = rng.uniform(30, 85, n), rng.normal(1.63 + 0.13 * male, 0.07)
+    mass_index = rng.lognormal(3.25 + 0.1 * diabetic, 0.16)
+    others = [rng.poisson(2, n), rng.normal(size=n), rng.integers(4, size=n)]
+    W = np.column_stack([male, diabetic, age, height, mass_index * height**2, *others])
+    q0 = np.sqrt(4 + (mass_index - 24) ** 2) / 4 + (age - 55) / 25 * (1 + diabetic)
+    return Population(W, 0.08 + 0.8 * expit(1.2 * (q0 - 1.3)), q0, q0 - 0.5 - 0.2 * q0)
+
+
+def guideline(n: int, rng: np.random.Generator) -> Population:
+    """A rule on three of twelve columns: one sign counts, unless another is present too."""
+    W = rng.normal(size=(n, 12))
+    W[:, 8:] = W[:, 8:] > 0.3
+    rule = np.where(W[:, 9] == 1, W[:, 2] < 0.2, W[:, 5] > -0.3)
+    risk = -1.5 + 1.3 * rule + 0.4 * W[:, 0] + 0.3 * W[:, 8]
+    g1 = expit(-1.2 + 1.5 * rule + 0.3 * W[:, 1])
+    return Population(W, g1, expit(risk), expit(risk - 0.4), binary_outcome=True)
+
+
+def impedance(n: int, rng: np.random.Generator) -> Population:
+    """After Friedman (1991): a circuit's impedance, measured precisely, and two idle columns."""
+    W = rng.uniform([0, 1, 0, 1, 0, 0], [1, 8, 0.5, 4, 1, 1], (n, 6))
+    size = np.hypot(W[:, 0], W[:, 1] * W[:, 2] - 1 / (W[:, 1] * W[:, 3]))
+    return Population(W, expit(0.8 * size - 1), 15 * size, 15 * size + 2)
+
+
 # These played no part in choosing any default.
-SET_ASIDE: list[Scenario] = [hidden_bump, triage, assay]
+SET_ASIDE: list[Scenario] = [ripple, clinic, guideline, impedance]
 ORDINARY: list[Scenario] = [
     kang_schafer,
     linear,
@@ -223,7 +259,17 @@ ORDINARY: list[Scenario] = [
     skewed_null,
     weak_overlap,
 ]
-HARD: list[Scenario] = [curved_product, prognosis, three_way, quiet, many_weak, bent_score]
+HARD: list[Scenario] = [
+    curved_product,
+    prognosis,
+    three_way,
+    quiet,
+    many_weak,
+    bent_score,
+    hidden_bump,
+    triage,
+    assay,
+]
 SCENARIOS = [*ORDINARY, *HARD, *SET_ASIDE]
 
 

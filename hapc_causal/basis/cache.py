@@ -25,6 +25,12 @@ class CachedBasis:
     slots: IntArray
     exact: bool
 
+    @classmethod
+    def of(cls, basis: Basis, X: FloatArray, scores: FloatArray | None = None) -> "CachedBasis":
+        """With the ``scores`` of all of ``X`` if the basis is exact, and otherwise none kept."""
+        kept = np.empty((0, basis.rank)) if scores is None else scores
+        return cls(basis, X, kept, np.arange(len(X)), exact=scores is not None)
+
     def scores(self, rows: IntArray, rank: int | None = None) -> FloatArray:
         slots = self.slots[rows]
         kept = slots < len(self.kept_scores)
@@ -112,5 +118,4 @@ class BasisCache:
         """A basis that is not kept."""
         landmarks = self.queue[: size.n_landmarks] if size.n_landmarks < len(self.X) else None
         basis, scores = build_basis(self.X, spec, landmarks, size.rank, size.most_landmarks > 0)
-        kept = np.empty((0, basis.rank)) if scores is None else scores
-        return CachedBasis(basis, self.X, kept, np.arange(len(self.X)), exact=scores is not None)
+        return CachedBasis.of(basis, self.X, scores)

@@ -103,7 +103,12 @@ def build_basis(
         f"An exact kernel on {len(rows):,} rows",
         'Leave n_landmarks="auto", or set it to a few thousand, to use a low-rank basis.',
     )
-    kernel = _kernel(X, rows, spec, thrifty)
+    basis, scores = decompose(_kernel(X, rows, spec, thrifty), max_rank)
+    return basis, scores if landmarks is None else None
+
+
+def decompose(kernel: Callable[..., FloatArray], max_rank: int | None) -> tuple[Basis, FloatArray]:
+    """The basis of a kernel, and the scores of its landmarks."""
     matrix = kernel()
     scale = np.mean(np.diag(matrix)) or 1.0
     matrix /= scale
@@ -116,8 +121,7 @@ def build_basis(
     # With centred columns, the projection also centres each new row of the kernel.
     vectors -= vectors.mean(axis=0)
     projection = vectors / roots
-    basis = Basis(kernel, projection / scale, means @ projection)
-    return basis, vectors * roots if landmarks is None else None
+    return Basis(kernel, projection / scale, means @ projection), vectors * roots
 
 
 def leading_eigenpairs(

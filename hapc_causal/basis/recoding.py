@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtri
 
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 
 # At most this share of the rows, at either end of a column, can be strays...
 _MOST_STRAYS = 0.02
@@ -14,6 +14,7 @@ _MOST_STRAYS = 0.02
 _STRAY_GAP = 2.0
 # A fit may follow its trend this share of the range past the last ordinary value.
 _MARGIN = 0.1
+_N_QUANTILES = 33
 
 
 @dataclass(frozen=True)
@@ -75,3 +76,39 @@ class NormalScores:
         for j, (values, scores) in enumerate(zip(self.values, self.scores, strict=True)):
             recoded[:, j] = scores[np.searchsorted(values, X[:, j], "right")]
         return recoded
+
+
+@dataclass(frozen=True)
+class Unskewed:
+    """Some ``columns``, each standardised, and as its skewness nears 1, made its normal score.
+
+    The map is linear between quantiles, and flat beyond the range.
+    """
+
+    columns: IntArray
+    knots: tuple[FloatArray, ...]
+    values: tuple[FloatArray, ...]
+
+    @classmethod
+    def fit(cls, X: FloatArray, columns: IntArray) -> Self:
+        """The ``columns`` must vary."""
+        places = np.linspace(0, len(X) - 1, _N_QUANTILES).round().astype(np.intp)
+        knots, values = [], []
+        for ordered in np.sort(X[:, columns], axis=0).T:
+            knots.append(at := np.unique(ordered[places]))
+            centre, scale = ordered.mean(), ordered.std()
+            if len(at) == 2:
+                # Half the range keeps a rare indicator from being scaled up as if it were common.
+                values.append(2 * (at - centre) / (at[1] - at[0]))
+                continue
+            ranks = np.searchsorted(ordered, at) + np.searchsorted(ordered, at, "right")
+            standard = (ordered - centre) / scale
+            lean = min((standard**2 @ standard / len(X)) ** 2, 1.0)
+            mixed = (1 - lean) * (at - centre) / scale + lean * ndtri(ranks / (2 * len(X)))
+            recoded = np.interp(ordered, at, mixed)
+            values.append((mixed - recoded.mean()) / recoded.std())
+        return cls(columns, tuple(knots), tuple(values))
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        maps = zip(self.columns, self.knots, self.values, strict=True)
+        return np.array([np.interp(X[:, j], knots, values) for j, knots, values in maps]).T

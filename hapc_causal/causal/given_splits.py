@@ -5,6 +5,7 @@ test rows nor any row that shares a cluster with them.
 """
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Literal
 
 import numpy as np
@@ -63,9 +64,9 @@ class SplitFitter:
     def predict(self, *responses: Response) -> list[FloatArray]:
         """Each response's held-out means, of shape (n_repeats, n), or (2, n_repeats, n) by arm."""
         jobs = [
-            (k, repeat, train, test)
+            (k, repeat, train, test, common)
             for repeat, folds in enumerate(self._repeats)
-            for train, test in folds
+            for (train, test), common in zip(folds, _common_rows(folds), strict=True)
             for k in range(len(responses))
         ]
         results = run_tasks(
@@ -77,12 +78,12 @@ class SplitFitter:
         )
         shape = (len(self._repeats), self._n_rows)
         means = [np.full(shape if each.arm is None else (2, *shape), np.nan) for each in responses]
-        for (k, repeat, _, test), result in zip(jobs, results, strict=True):
+        for (k, repeat, _, test, _), result in zip(jobs, results, strict=True):
             means[k][..., repeat, test] = result
         return means
 
     def _fit_fold(
-        self, response: Response, repeat: int, train: IntArray, test: IntArray
+        self, response: Response, repeat: int, train: IntArray, test: IntArray, common: IntArray
     ) -> FloatArray:
         y = response.values if response.values.ndim == 1 else response.values[repeat]
         fitter, groups = self._fitter.for_repeat(repeat), self._groups(y, train)
@@ -96,6 +97,7 @@ class SplitFitter:
                 binary=is_binary(response.outcome),
                 weights=None,
                 groups=groups,
+                common=common,
             )
             return y.min() + np.ptp(y) * shares[:, 1]
 
@@ -110,6 +112,7 @@ class SplitFitter:
                 weights=None,
                 groups=groups,
                 undersmooth=response.role != "assignment",
+                common=common if rows is train else None,
             )
             return means[:, 0] if arm is None else means.T
 
@@ -135,6 +138,14 @@ class SplitFitter:
             for exposed, codes in zip(self._exposed, self._clusters, strict=True)
         ]
         return self._clusters[int(np.argmax(gains))]
+
+
+def _common_rows(folds: list[Fold]) -> list[IntArray]:
+    """For each fold, the rows that all the folds of its half train on."""
+    middle = len(folds) // 2
+    halves = [half for half in (folds[:middle], folds[middle:]) if half]
+    shared = [reduce(np.intersect1d, [train for train, _ in half]) for half in halves]
+    return [rows for rows, half in zip(shared, halves, strict=True) for _ in half]
 
 
 def _share_between(values: FloatArray, cluster: IntArray) -> float:

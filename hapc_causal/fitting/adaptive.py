@@ -1,17 +1,26 @@
 """Members whose columns are chosen by looking at the target."""
 
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 
 from hapc_causal._runtime.parallel import run_tasks
 from hapc_causal.basis.cache import BasisSize, CachedBasis
-from hapc_causal.basis.components import BasisSpec
+from hapc_causal.basis.components import BasisSpec, decompose
+from hapc_causal.basis.gaussian import GaussianKernel
+from hapc_causal.basis.recoding import Unskewed
 from hapc_causal.fitting.members import CrossValidation, Member
 from hapc_causal.fitting.models import with_arms
+from hapc_causal.fitting.options import leading_rank
 from hapc_causal.fitting.rows import TrainingRows
 from hapc_causal.solvers.knot_search import choose_terms
-from hapc_causal.solvers.terms import Terms
+from hapc_causal.solvers.metric import IDLE_SCORE, learn_metric, promising_columns
+from hapc_causal.solvers.terms import Terms, standardise
+
+_Found = TypeVar("_Found")
 
 
 def search_terms(rows: TrainingRows, max_degree: int | None) -> Terms:
@@ -24,42 +33,96 @@ def search_terms(rows: TrainingRows, max_degree: int | None) -> Terms:
     ]
     if len(found) == 1:
         return found[0]
-    relevance = np.mean([each.relevance for each in found], axis=0)
-    return Terms.fit((term for each in found for term in each.terms), X, relevance)
+    return Terms.fit((term for each in found for term in each.terms), X)
 
 
-def search_folds(
-    validation: CrossValidation, max_degree: int | None, n_jobs: int | None
-) -> list[Terms]:
-    """Terms chosen on the whole tuning sample, then on each fold's training rows alone."""
-    sample = validation.sample
-    known = [] if validation.searched is None else [validation.searched]
-    parts = [sample, *(sample.take(train) for train, _ in validation.splits.folds)][len(known) :]
-    return known + run_tasks(search_terms, [(part, max_degree) for part in parts], n_jobs=n_jobs)
+def learn_basis(rows: TrainingRows, max_degree: int | None) -> CachedBasis:
+    """A basis that spends its components on the few directions in which the target bends."""
+    bases = rows.bases
+    rows = rows.take(np.argsort(bases.place_in_queue[rows.rows]))
+    X, weights = rows.X, rows.weights / rows.weights.mean()
+    arms, targets = np.eye(rows.n_arms)[rows.arm], standardise(rows.target)[0]
+    columns, scores = promising_columns(standardise(X)[0], arms, targets, weights)
+    if not len(columns):
+        return bases[BasisSpec("linear", 0)]
+    # With so few columns, two thirds of the usual number of components do.
+    rank = 2 * leading_rank(len(bases.X)) // 3
+    if max_degree is not None:
+        # A Gaussian kernel has every order of interaction, so whole columns are weighted instead.
+        relevance = np.bincount(columns, np.log(1.1 * scores / IDLE_SCORE) ** 2, X.shape[1])
+        spec = BasisSpec("first_order", max_degree, 2 / relevance.sum(), tuple(relevance))
+        return bases.build(spec, BasisSize(rank + 30, rank))
+    recode = Unskewed.fit(X, columns)
+    metric = learn_metric(recode(X), arms, targets, weights, scores)
+    basis, _ = decompose(GaussianKernel(X[:rank], recode, metric), None)
+    return CachedBasis.of(basis, bases.X)
 
 
-def knots_member(
-    validation: CrossValidation,
-    searches: list[Terms],
-    cached: CachedBasis,
-    rank: int,
-    method: str = "ridge",
-) -> Member:
+@dataclass(frozen=True)
+class Searches:
+    """What the whole tuning sample chooses, and what each fold's training rows choose alone.
+
+    Each search runs when it is first needed.
+    """
+
+    validation: CrossValidation
+    max_degree: int | None
+    n_jobs: int | None
+
+    @property
+    def highest_order(self) -> int:
+        n_columns = self.validation.sample.bases.X.shape[1]
+        return min(self.max_degree or n_columns, n_columns)
+
+    @cached_property
+    def terms(self) -> Terms:
+        return self.validation.searched or search_terms(self.validation.sample, self.max_degree)
+
+    @cached_property
+    def terms_by_fold(self) -> list[Terms]:
+        return self._by_fold(search_terms)
+
+    @cached_property
+    def basis(self) -> CachedBasis:
+        sample = self.validation.sample
+        learned = self.validation.learned or learn_basis(sample, self.max_degree)
+        return learned.keeping(sample.rows)
+
+    @cached_property
+    def basis_by_fold(self) -> list[CachedBasis]:
+        return [one.keeping(self.validation.sample.rows) for one in self._by_fold(learn_basis)]
+
+    def _by_fold(self, search: Callable[[TrainingRows, int | None], _Found]) -> list[_Found]:
+        sample, folds = self.validation.sample, self.validation.splits.folds
+        tasks = [(sample.take(train), self.max_degree) for train, _ in folds]
+        return run_tasks(search, tasks, n_jobs=self.n_jobs)
+
+
+def knots_member(searches: Searches, cached: CachedBasis, rank: int, method: str) -> Member:
     """The chosen terms, unpenalised, beside the scores of a smooth basis."""
-    whole, *by_fold = (validation.features(cached, rank, terms) for terms in searches)
-    order = searches[0].max_degree(cached.X.shape[1])
-    return validation.member("knots", order, whole, method, by_fold=by_fold)
+    validation, order = searches.validation, searches.terms.max_degree(cached.X.shape[1])
+    member = validation.member(
+        "knots", order, validation.features(cached, rank, searches.terms), method
+    )
+    by_fold = [validation.features(cached, rank, terms) for terms in searches.terms_by_fold]
+    return validation.rescored(member, by_fold)
 
 
-def relevance_member(
-    validation: CrossValidation, searches: list[Terms], max_degree: int | None, rank: int
-) -> Member:
-    """A first-order basis that weights each column by what the chosen terms make of it."""
-    bases, size = validation.sample.bases, BasisSize(rank + 30, rank)
-    order = min(max_degree or bases.X.shape[1], bases.X.shape[1])
-    features = []
-    for terms in searches:
-        relevance = terms.relevance**0.75
-        spec = BasisSpec("first_order", order, 2 / (relevance.sum() or 1.0), tuple(relevance))
-        features.append(validation.features(bases.build(spec, size)))
-    return validation.member("relevance", order, features[0], by_fold=features[1:])
+def relevance_member(searches: Searches) -> Member:
+    """Ridge on the learned basis."""
+    validation = searches.validation
+    features = validation.features(searches.basis)
+    member = validation.member("relevance", searches.highest_order, features)
+    return validation.rescored(member, list(map(validation.features, searches.basis_by_fold)))
+
+
+def joint_member(searches: Searches, to_beat: float) -> Member | None:
+    """The chosen terms beside the learned basis; None if it loses even before it is rescored."""
+    validation = searches.validation
+    features = validation.features(searches.basis, terms=searches.terms)
+    member = validation.member("relevance, with knots", searches.highest_order, features)
+    if member.risk >= to_beat:
+        return None
+    pairs = zip(searches.basis_by_fold, searches.terms_by_fold, strict=True)
+    by_fold = [validation.features(basis, terms=terms) for basis, terms in pairs]
+    return validation.rescored(member, by_fold)

@@ -7,22 +7,23 @@ from typing import Any
 import numpy as np
 
 from hapc_causal._runtime.parallel import run_tasks
-from hapc_causal.basis.cache import BasisSize
+from hapc_causal.basis.cache import BasisSize, CachedBasis
 from hapc_causal.basis.components import BASES, BasisSpec
-from hapc_causal.fitting.adaptive import knots_member, relevance_member, search_folds
+from hapc_causal.fitting.adaptive import Searches, joint_member, knots_member, relevance_member
 from hapc_causal.fitting.members import CrossValidation, Member, TriedBasis
 from hapc_causal.fitting.models import ArmwiseModel, Model
-from hapc_causal.fitting.options import WORTH_CLIMBING, WORTH_DOUBLING, basis_spec
+from hapc_causal.fitting.options import WORTH_CLIMBING, WORTH_DOUBLING, basis_spec, ceiling_of
 from hapc_causal.fitting.rows import TrainingRows
 from hapc_causal.fitting.stack import Stack, weigh
 from hapc_causal.fitting.user_members import user_member
 from hapc_causal.solvers.terms import Terms
 
-ADAPTIVE = ("knots", "relevance")
-MEMBERS = (*BASES, *ADAPTIVE)
+MEMBERS = (*BASES, "knots", "relevance")
 
 # A basis whose risk is within this factor of the best could pass it with more components.
 _IN_CONTENTION = 1.3
+# These kernels take a pass over the knots, so the others go first and set the risk to beat.
+_COSTLY = ("zero_order", "two_sided")
 _LOOSELY_TIED, _LOOSE_HETEROGENEITY = "loosely tied arms", 0.9
 _WORTH_UNTYING = 0.01
 _ROWS_TO_STAND_ALONE = 30
@@ -40,8 +41,13 @@ class LibrarySettings:
     rank_share: float = 1.0
     stack: bool = True
     estimators: Sequence[tuple[str, Any]] = ()
-    # Terms chosen for another target, to offer beside the best basis.
+    # Chosen for another target: terms to offer beside the best basis, and a basis.
     borrowed: Terms | None = None
+    borrowed_basis: CachedBasis | None = None
+
+    @property
+    def ceiling(self) -> int | None:
+        return ceiling_of(self.max_degree)
 
     def rank(self, size: BasisSize) -> int | None:
         return None if size.rank is None else max(int(self.rank_share * size.rank), 1)
@@ -79,8 +85,12 @@ def _try_bases(
     size: BasisSize | None = bases.size
     tried: dict[str, TriedBasis] = {}
     while kinds and size is not None:
-        tasks = [(kind, size, tried.get(kind), settings, validation) for kind in kinds]
-        found = dict(zip(kinds, run_tasks(_climb_orders, tasks, n_jobs=n_jobs), strict=True))
+        found: dict[str, TriedBasis] = {}
+        for costly in (False, True):
+            turn = [kind for kind in kinds if (kind in _COSTLY) == costly]
+            to_beat = min((orders.best.risk for orders in found.values()), default=np.inf)
+            tasks = [(kind, size, tried.get(kind), to_beat, settings, validation) for kind in turn]
+            found |= zip(turn, run_tasks(_climb_orders, tasks, n_jobs=n_jobs), strict=True)
         before = {kind: tried[kind].best.risk if kind in tried else np.inf for kind in kinds}
         tried |= {kind: found[kind] for kind in kinds if found[kind].best.risk < before[kind]}
         least = min(orders.best.risk for orders in tried.values())
@@ -98,12 +108,14 @@ def _climb_orders(
     kind: str,
     size: BasisSize,
     smaller: TriedBasis | None,
+    to_beat: float,
     settings: LibrarySettings,
     validation: CrossValidation,
 ) -> TriedBasis:
     """Try orders 1, 2 and then all. Order 2 always gets its turn: an effect can be pure.
 
-    Orders below the best at a ``smaller`` size are not tried again.
+    Orders below the best at a ``smaller`` size are not tried again. The climb ends if as much gain
+    again would leave the risk above ``to_beat``.
     """
     bases, rank = validation.sample.bases, settings.rank(size)
     orders = [1, 2, None] if isinstance(settings.max_degree, str) else [settings.max_degree]
@@ -121,7 +133,8 @@ def _climb_orders(
         previous = np.inf if best is None else best.best.risk
         if best is None or member.risk < previous:
             best = TriedBasis(members, member, cached, size)
-        if settings.max_degree == "forward" and member.risk > previous * (1 - WORTH_CLIMBING):
+        slight = member.risk > previous * (1 - WORTH_CLIMBING)
+        if settings.max_degree == "forward" and (slight or 2 * member.risk - previous > to_beat):
             break
     assert best is not None
     return best
@@ -141,6 +154,10 @@ def _vary_best(
     if settings.borrowed is not None and settings.borrowed.terms:
         features = validation.features(cached, settings.rank(orders.size), settings.borrowed)
         members.append(validation.member(f"{name}, outcome's knots", order, features))
+    if settings.borrowed_basis is not None:
+        features = validation.features(settings.borrowed_basis, settings.rank(orders.size))
+        highest = min(settings.ceiling or np.inf, cached.X.shape[1])
+        members.append(validation.member("relevance, the outcome's", highest, features))
     return members
 
 
@@ -194,16 +211,15 @@ def _refit_arms(stacks: list[Stack], rows: TrainingRows) -> Model:
 def _adaptive_members(
     orders: TriedBasis, settings: LibrarySettings, validation: CrossValidation, n_jobs: int | None
 ) -> list[Member]:
-    if not set(ADAPTIVE) & set(settings.members):
-        return []
-    ceiling = None if isinstance(settings.max_degree, str) else settings.max_degree
-    searches = search_folds(validation, ceiling, n_jobs)
-    # A basis that had to grow shows that the data repay more components.
-    grew = orders.size != validation.sample.bases.size
-    rank = settings.leading_rank * (2 if grew else 1)
-    members = []
+    searches, members = Searches(validation, settings.ceiling, n_jobs), []
     if "knots" in settings.members:
-        members.append(knots_member(validation, searches, orders.cached, rank))
+        # A basis that had to grow shows that the data repay more components.
+        grew = orders.size != validation.sample.bases.size
+        rank = settings.leading_rank * (2 if grew else 1)
+        members.append(knots_member(searches, orders.cached, rank, "ridge"))
     if "relevance" in settings.members:
-        members.append(relevance_member(validation, searches, ceiling, rank))
+        members.append(relevance_member(searches))
+    if len(members) == 2 and searches.terms.terms:
+        joint = joint_member(searches, min(member.risk for member in [orders.best, *members]))
+        members += [] if joint is None else [joint]
     return members

@@ -37,6 +37,7 @@ class Member:
     """A fit to the tuning rows, its held-out means, and the way to repeat it on more rows.
 
     ``tried`` has a row of λ (or the number of steps) and risk for each penalty that was tried.
+    ``penalty`` is the best of them as the solvers take it, before any undersmoothing.
     """
 
     name: str
@@ -47,6 +48,7 @@ class Member:
     max_degree: float = np.nan
     method: str | None = None
     alpha: float = np.nan
+    penalty: float = np.nan
     cramped: bool = False
     tried: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
 
@@ -74,8 +76,8 @@ class CrossValidation:
 
     Each tuned penalty is divided by ``undersmooth``. The arms' surfaces may differ
     ``heterogeneity`` times as much as they vary. ``precise`` takes iterative fits to convergence.
-    The ``forced`` terms stand unpenalised in every member. ``searched`` holds the terms chosen on
-    the whole sample, if they are known already.
+    The ``forced`` terms stand unpenalised in every member. ``searched`` and ``learned`` hold the
+    terms and the basis that the whole sample chooses, if they are known already.
     """
 
     full: TrainingRows
@@ -86,6 +88,7 @@ class CrossValidation:
     precise: bool = False
     forced: Terms | None = None
     searched: Terms | None = None
+    learned: CachedBasis | None = None
 
     def features(
         self, cached: CachedBasis, rank: int | None = None, terms: Terms | None = None
@@ -102,15 +105,12 @@ class CrossValidation:
         *,
         grid: FloatArray | None = None,
         rank: int | None = None,
-        by_fold: Sequence[Features] = (),
         may_grow: bool = False,
         n_jobs: int | None = 1,
     ) -> Member:
         """Tune ``features`` over ``grid`` (see `tune`), on their leading ``rank`` components.
 
-        If they were chosen by looking at the target, ``by_fold`` holds their counterparts that
-        never saw each fold's test rows, and those give the risk. With ``may_grow``, the member
-        says whether it is cramped.
+        With ``may_grow``, the member says whether it is cramped.
         """
         sample, full, regression = self.sample, self.full, features.regression(self.sample)
         tuned = tune(regression, method, self.splits, grid=grid, rank=rank, n_jobs=n_jobs)
@@ -126,39 +126,48 @@ class CrossValidation:
             tried[:, 0] = np.round(top_eigenvalue / tried[:, 0])
         cramped = may_grow and tuned.risk_at_rank(tuned.rank // 2) > _CRAMPED * tuned.risk
         arguments = features, method, alpha, tuned.rank, coefficients, self.precise
-        member = Member(
-            name, tuned.risk, tuned.held_out, model, self.later(_fit_in_blocks, *arguments)
-        )
-        if by_fold:
-            held_out, models = self._fit_folds(by_fold, method, tuned.penalty)
-            # What a search finds varies from fold to fold, and together they beat any one.
-            member = self.scored(name, held_out, MedianModel([model, *models]), member.refit)
-            if sample.groups is None and member.refit is None:
-                blend = held_out + _OPTIMISM * (tuned.held_out - held_out)
-                member = replace(member, held_out=blend)
-        return replace(
-            member, max_degree=max_degree, method=method, alpha=alpha, cramped=cramped, tried=tried
+        return Member(
+            name,
+            tuned.risk,
+            tuned.held_out,
+            model,
+            self.later(_fit_in_blocks, *arguments),
+            max_degree=max_degree,
+            method=method,
+            alpha=alpha,
+            penalty=tuned.penalty,
+            cramped=cramped,
+            tried=tried,
         )
 
-    def _fit_folds(
-        self, by_fold: Sequence[Features], method: str, penalty: float
-    ) -> tuple[FloatArray, list[ScoreModel]]:
-        """Held-out means at the tuned penalty, and each fold's undersmoothed fit."""
-        means, models = [], []
+    def rescored(self, member: Member, by_fold: Sequence[Features]) -> Member:
+        """A member whose features looked at the target, with a risk that is held out after all.
+
+        ``by_fold`` holds the features' counterparts that never saw each fold's test rows.
+        """
+        assert member.method is not None
+        means, models = [], [member.model]
         for features, (train, test) in zip(by_fold, self.splits.folds, strict=True):
             regression = features.regression(self.sample)
-            scaled = penalty * regression.weights[train].sum() / regression.weights.sum()
+            scaled = member.penalty * regression.weights[train].sum() / regression.weights.sum()
             penalties = np.unique([scaled, scaled / self.undersmooth])[::-1]
-            fits = fit_penalties(regression.take(train), method, penalties)
+            fits = fit_penalties(regression.take(train), member.method, penalties)
             means.append(regression.take(test).predict(fits[:1])[0])
             models.append(features.model(fits[-1], regression.logistic))
-        return self.splits.gather(means), models
+        held_out = self.splits.gather(means)
+        score = self._risk(held_out)
+        if self.sample.groups is None and member.refit is None:
+            held_out = held_out + _OPTIMISM * (member.held_out - held_out)
+        # What a search finds varies from fold to fold, and together they beat any one.
+        return replace(member, risk=score, held_out=held_out, model=MedianModel(models))
 
     def scored(self, name: str, held_out: FloatArray, model: Model, refit: Refit | None) -> Member:
         """A member whose held-out means were found elsewhere."""
+        return Member(name, self._risk(held_out), held_out, model, refit)
+
+    def _risk(self, held_out: FloatArray) -> float:
         tested = self.sample.take(self.splits.tested)
-        score = float(risk(tested.target, held_out, tested.weights, tested.logistic))
-        return Member(name, score, held_out, model, refit)
+        return float(risk(tested.target, held_out, tested.weights, tested.logistic))
 
     def later(self, fit: Callable[..., Model], *arguments: Any) -> Refit | None:
         """A fit that takes all the rows as its last argument; ``None`` if tuning used them all."""
@@ -169,7 +178,7 @@ class CrossValidation:
         kept = np.flatnonzero(self.sample.arm == arm)
         splits = replace(self.splits, folds=restrict_folds(self.splits.folds, kept))
         full, sample = self.full.of_arm(arm), self.sample.of_arm(arm)
-        return replace(self, full=full, sample=sample, splits=splits, searched=None)
+        return replace(self, full=full, sample=sample, splits=splits, searched=None, learned=None)
 
 
 def _fit_in_blocks(

@@ -14,11 +14,11 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memo import Memo, digest
-from hapc_causal.basis.cache import BasisCache, BasisSize
+from hapc_causal.basis.cache import BasisCache, BasisSize, CachedBasis
 from hapc_causal.basis.imputation import Imputer
 from hapc_causal.basis.recoding import Fences, NormalScores
 from hapc_causal.fitting import options
-from hapc_causal.fitting.adaptive import search_terms
+from hapc_causal.fitting.adaptive import learn_basis, search_terms
 from hapc_causal.fitting.library import LibrarySettings, fit_library
 from hapc_causal.fitting.members import CrossValidation
 from hapc_causal.fitting.models import Model
@@ -118,8 +118,8 @@ class NuisanceFitter:
         def take(rows: IntArray) -> TrainingRows:
             return self._sample(rows, y[rows, None], binary, arm[rows], n_arms, weights, groups)
 
-        def tune(rows: IntArray) -> _Tuned:
-            validation = self._validation(take(rows))
+        def tune(sample: TrainingRows, _: IntArray) -> _Tuned:
+            validation = self._validation(sample)
             if undersmooth:
                 validation = replace(validation, undersmooth=_UNDERSMOOTH)
             own = validation.sample
@@ -128,7 +128,7 @@ class NuisanceFitter:
                 target = class_target(own.arm, n_arms)
                 of_arms = replace(own, target=target, logistic=True, arm=0 * own.arm, n_arms=1)
                 validation = replace(validation, forced=self._search(of_arms))
-            return self._tune(validation, [*_SMOOTH_MEMBERS, "knots"])
+            return self._tune(validation, [*_SMOOTH_MEMBERS, "knots", "relevance"])
 
         model, table = self._fit(take, tune, train, common, also_given=undersmooth)
         return model(self.bases.X[test])[number, :, 0].T, table
@@ -148,8 +148,8 @@ class NuisanceFitter:
     ) -> tuple[FloatArray, pd.DataFrame]:
         """Each arm's probability on the ``test`` rows, and the members tried.
 
-        Bias needs both fits to miss the same thing. So the library is offered the terms that
-        matter for the ``outcome``, which a noisy treatment alone would not reveal.
+        Bias needs both fits to miss the same thing. So the library is offered the terms and
+        directions that matter for the ``outcome``, which a noisy treatment would not reveal.
         """
         arm, number = _by_first_appearance(arm, n_arms, train if common is None else common)
 
@@ -157,17 +157,15 @@ class NuisanceFitter:
             target = class_target(arm[rows], n_arms)
             return self._sample(rows, target, True, np.zeros_like(rows), 1, weights, groups)
 
-        def tune(rows: IntArray) -> _Tuned:
-            sample, borrowed = take(rows), None
-            seen = rows[~np.isnan(outcome[rows])]
+        def tune(sample: TrainingRows, rows: IntArray) -> _Tuned:
+            seen, lender = rows[~np.isnan(outcome[rows])], None
             if self._borrows and len(seen):
                 other = self._sample(
                     seen, outcome[seen, None], binary, arm[seen], n_arms, weights, groups
                 )
-                searched = self._validation(other).sample
-                borrowed = self._search(searched).to_lend(searched.X)
+                lender = self._validation(other).sample
             members = _SMOOTH_MEMBERS + ["knots"] * (len(sample) >= _ROWS_TO_SEARCH_ARMS)
-            return self._tune(self._validation(sample), members, borrowed)
+            return self._tune(self._validation(sample), members, lender)
 
         model, table = self._fit(take, tune, train, common, also_given=outcome)
         return class_probabilities(model(self.bases.X[test])[0])[:, number], table
@@ -175,18 +173,19 @@ class NuisanceFitter:
     def _fit(
         self,
         take: Callable[[IntArray], TrainingRows],
-        tune: Callable[[IntArray], _Tuned],
+        tune: Callable[[TrainingRows, IntArray], _Tuned],
         train: IntArray,
         common: IntArray | None,
         also_given: FloatArray | bool,
     ) -> tuple[Model, pd.DataFrame]:
-        """``also_given`` is whatever ``tune`` depends on beside the rows that it takes."""
-        if common is not None and fills_tuning_sample(rows := take(common), _TUNING_ROWS):
-            key = "stack", _contents(rows), digest(also_given)
-            stack, table = self._done.get(key, partial(tune, common))
+        """``tune`` gets a sample and the rows it was taken from, and depends on ``also_given``."""
+        rows = take(train)
+        if common is not None and fills_tuning_sample(shared := take(common), _TUNING_ROWS):
+            key = "stack", _contents(shared), digest(also_given)
+            stack, table = self._done.get(key, partial(tune, shared, common))
         else:
-            stack, table = tune(train)
-        return stack.refitted(take(train)).model, table
+            stack, table = tune(rows, train)
+        return stack.refitted(rows).model, table
 
     def _sample(
         self,
@@ -219,8 +218,12 @@ class NuisanceFitter:
 
     def _search(self, rows: TrainingRows) -> Terms:
         """The outcome's fit and the propensity's each need both searches."""
-        ceiling = None if isinstance(self.max_degree, str) else self.max_degree
+        ceiling = options.ceiling_of(self.max_degree)
         return self._done.get(("terms", _contents(rows)), partial(search_terms, rows, ceiling))
+
+    def _learn(self, rows: TrainingRows) -> CachedBasis:
+        ceiling = options.ceiling_of(self.max_degree)
+        return self._done.get(("basis", _contents(rows)), partial(learn_basis, rows, ceiling))
 
     def _validation(self, full: TrainingRows) -> CrossValidation:
         n_folds, seed = options.SEARCH_FOLDS, self.bases.seed
@@ -228,11 +231,13 @@ class NuisanceFitter:
         return CrossValidation(full, *tuning, heterogeneity=_HETEROGENEITY)
 
     def _tune(
-        self, validation: CrossValidation, members: list[str], borrowed: Terms | None = None
+        self, validation: CrossValidation, members: list[str], lender: TrainingRows | None = None
     ) -> _Tuned:
         if self.learner == "library":
             if self._borrows and "knots" in members:
                 validation = replace(validation, searched=self._search(validation.sample))
+            if self._borrows and "relevance" in members:
+                validation = replace(validation, learned=self._learn(validation.sample))
             # A yes or no carries less information than a number, and supports fewer components.
             share = 0.5 if validation.full.logistic else 1.0
             settings = LibrarySettings(
@@ -241,7 +246,8 @@ class NuisanceFitter:
                 self.max_degree,
                 int(share * self.rank),
                 share,
-                borrowed=borrowed,
+                borrowed=None if lender is None else self._search(lender).to_lend(lender.X),
+                borrowed_basis=None if lender is None else self._learn(lender),
             )
             stack = fit_library(settings, validation)
             return stack, stack.table()[_COLUMNS]

@@ -8,9 +8,15 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.basis.cache import BasisSize, CachedBasis
-from hapc_causal.fitting.adaptive import knots_member, search_folds
+from hapc_causal.fitting.adaptive import Searches, knots_member
 from hapc_causal.fitting.members import CrossValidation, Member, TriedBasis
-from hapc_causal.fitting.options import WORTH_CLIMBING, WORTH_DOUBLING, basis_spec, leading_rank
+from hapc_causal.fitting.options import (
+    WORTH_CLIMBING,
+    WORTH_DOUBLING,
+    basis_spec,
+    ceiling_of,
+    leading_rank,
+)
 from hapc_causal.fitting.stack import Stack, weigh
 from hapc_causal.solvers.regression import risk
 from hapc_causal.solvers.tuning import Splits
@@ -74,12 +80,11 @@ def fit_one_basis(
     members = [best.best]
     shares: FloatArray = np.ones(1)
     if settings.knots and settings.max_degree != 0 and n_columns:
-        ceiling = None if isinstance(settings.max_degree, str) else settings.max_degree
-        searches = search_folds(validation, ceiling, n_jobs)
-        if any(search.terms for search in searches):
+        searches = Searches(validation, ceiling_of(settings.max_degree), n_jobs)
+        if any(search.terms for search in [searches.terms, *searches.terms_by_fold]):
             rank = bases.size.rank or leading_rank(len(bases.X))
             rank *= 1 if best.size == bases.size else 2
-            members.append(knots_member(validation, searches, best.cached, rank, settings.method))
+            members.append(knots_member(searches, best.cached, rank, settings.method))
             shares = weigh(members, validation)
             if not validation.sample.logistic and members[1].risk < _KNOTS_ALONE * members[0].risk:
                 shares = np.array([0.0, 1.0])

@@ -61,6 +61,11 @@ def read_grid(name: str, value: Any, *, allow_zero: bool) -> FloatArray | None:
     return np.unique(grid).astype(float)
 
 
+def ceiling_of(max_degree: int | str | None) -> int | None:
+    """The highest order that the option allows, or None for any."""
+    return None if isinstance(max_degree, str) else max_degree
+
+
 def read_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 

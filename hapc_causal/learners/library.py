@@ -200,7 +200,7 @@ class PCHALibraryRegressor(Regressor, _Library):
     members : sequence of str, default=all of them
         Which of these to try: the bases "zero_order", "two_sided", "first_order" and
         "linear"; "knots", a few steps, hinges and products chosen greedily, beside the best
-        basis; and "relevance", a first-order basis weighted towards the columns they use.
+        basis; and "relevance", a kernel stretched along the few directions in which ``y`` bends.
     estimators : sequence of (str, estimator), default=()
         Further members: any scikit-learn estimators, with names. They are given the
         covariates as an array of numbers without gaps, the weights, and the groups if they or
@@ -208,8 +208,8 @@ class PCHALibraryRegressor(Regressor, _Library):
     penalties : sequence of {"ridge", "lasso"}, default=("ridge", "lasso")
         With both, ridge is tried on every basis and lasso on the best.
     max_degree : int, None, "forward" or "global", default="forward"
-        "forward" tries each basis at orders 1 and 2, and then at every order if 2 was the
-        better. "global" tries all three. An integer, or ``None`` for every order, fixes it.
+        "forward" tries each basis at orders 1 and 2, and then at every order if 2 gained
+        enough. "global" tries all three. An integer, or ``None`` for every order, fixes it.
     selection : {"stack", "best"}, default="stack"
         Average the members with the convex weights of least held-out risk, or take the one
         member of least risk.
@@ -269,7 +269,7 @@ class PCHALibraryClassifier(Classifier, _Library):
     members : sequence of str, default=all of them
         Which of these to try: the bases "zero_order", "two_sided", "first_order" and
         "linear"; "knots", a few steps, hinges and products chosen greedily, beside the best
-        basis; and "relevance", a first-order basis weighted towards the columns they use.
+        basis; and "relevance", a kernel stretched along the few directions in which ``y`` bends.
     estimators : sequence of (str, estimator), default=()
         Further members: any scikit-learn estimators, with names. They are given the
         covariates as an array of numbers without gaps, the weights, and the groups if they or
@@ -277,8 +277,8 @@ class PCHALibraryClassifier(Classifier, _Library):
     penalties : sequence of {"ridge", "lasso"}, default=("ridge", "lasso")
         With both, ridge is tried on every basis and lasso on the best.
     max_degree : int, None, "forward" or "global", default="forward"
-        "forward" tries each basis at orders 1 and 2, and then at every order if 2 was the
-        better. "global" tries all three. An integer, or ``None`` for every order, fixes it.
+        "forward" tries each basis at orders 1 and 2, and then at every order if 2 gained
+        enough. "global" tries all three. An integer, or ``None`` for every order, fixes it.
     selection : {"stack", "best"}, default="stack"
         Average the members with the convex weights of least held-out risk, or take the one
         member of least risk.

@@ -28,8 +28,9 @@ MEMBERS = {
         "regression on greedily chosen steps, hinges and their products, beside a kernel's scores",
     ),
     "relevance": Words(
-        "a piecewise-linear fit that favours the relevant covariates",
-        "ridge regression on a piecewise-linear kernel that weights covariates by their relevance",
+        "a smooth fit in a few learned directions",
+        "ridge regression on a kernel that favours the covariates and directions relevant to the "
+        "outcome (after Radhakrishnan et al., 2024)",
     ),
     "hazard": Words(
         "a piecewise-linear hazard, whose effects may change with the arm and with time",

@@ -145,7 +145,7 @@ def _own_models(
         text = (
             f"We modelled {subject}{', each' if len(tables) > 1 else ''} with a stack (super "
             "learner; van der Laan et al., 2007), tuned and weighted by cross-validation, of: "
-            f"{in_words(members, '; ')}. Its kernels adapt those of Wang et al."
+            f"{in_words(members, '; ')}. Its highly adaptive kernels adapt those of Wang et al."
         )
     if isinstance(call.max_degree, str):
         text += " The order of interactions was chosen by cross-validation."
@@ -153,8 +153,8 @@ def _own_models(
         text += " Interactions of every order were allowed."
     else:
         text += f" Interactions were limited to order {call.max_degree}."
-    if selection["member"].str.contains("outcome's knots").any():
-        text += " The terms chosen for the outcome were also offered to the propensity's stack."
+    if selection["member"].str.contains("outcome's").any():
+        text += " What was chosen for the outcome was also offered to the propensity's stack."
     if "outcome" in tables:
         text += " The outcome's fit was undersmoothed"
         forced = call.learner == "library" and study.follow_up is None

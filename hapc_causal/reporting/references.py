@@ -23,6 +23,9 @@ REFERENCES = {
     "treatments. The Annals of Applied Statistics 2019;13(4):2389-2415.",
     "Li et al., 2018": "Li F, Morgan KL, Zaslavsky AM. Balancing covariates via propensity score "
     "weighting. Journal of the American Statistical Association 2018;113(521):390-400.",
+    "Radhakrishnan et al., 2024": "Radhakrishnan A, Beaglehole D, Pandit P, Belkin M. Mechanism "
+    "for feature learning in neural networks and backpropagation-free machine learning models. "
+    "Science 2024;383(6690):1461-1467.",
     "Robins et al., 1994": "Robins JM, Rotnitzky A, Zhao LP. Estimation of regression coefficients "
     "when some regressors are not always observed. Journal of the American Statistical Association "
     "1994;89(427):846-866.",

@@ -74,7 +74,6 @@ def choose_terms(
     towards a term's degree. Rows of one of the ``groups`` are not independent evidence.
     """
     terms: list[Term] = []
-    relevance: FloatArray = np.zeros(X.shape[1] - n_given)
     if len(X) > 2 * MIN_SUPPORT and np.ptp(y) > 0 and np.ptp(X, axis=0).any():
         search = _Search(standardise(X)[0], y, weights, n_given, max_degree, groups)
         search.grow(max_terms=min(len(X) // 8, 60))
@@ -83,8 +82,8 @@ def choose_terms(
             search.linearise(y, weights)
         search.polish()
         search.prune(leniency=1.0)
-        terms, relevance = search.chosen(), search.relevance()
-    return Terms.fit(terms, X, relevance)
+        terms = search.chosen()
+    return Terms.fit(terms, X)
 
 
 class _Search:
@@ -270,7 +269,6 @@ class _Search:
             losses = (coefficients**2 / np.square(whitener).sum(axis=1))[n_fixed:].tolist()
             merit = np.subtract([self.statistic(loss, rss + loss) for loss in losses], costs)
             if merit[weakest := int(np.argmin(merit))] > 0:
-                self.coefficients = coefficients[n_fixed:]
                 return
             del self.terms[weakest], self.columns[weakest], costs[weakest]
             held = np.delete(held, n_fixed + weakest, axis=0)
@@ -297,17 +295,6 @@ class _Search:
             return Factor(column - _N_INDICES, shape, knot)
 
         return [tuple(translate(*factor) for factor in term) for term in self.terms]
-
-    def relevance(self) -> FloatArray:
-        """For each covariate, the variance of the sum of the terms that use it, as a share."""
-        variances = np.zeros(self.X.shape[1])
-        for column in {factor.column for term in self.terms for factor in term}:
-            using = [any(factor.column == column for factor in term) for term in self.terms]
-            variances[column] = np.var((self.coefficients * using) @ np.array(self.columns))
-        squares = np.square(self.slopes)
-        shares = squares / (squares.sum(axis=1, keepdims=True) + 1e-300)
-        variances = variances[_N_INDICES : self.n_covariates] + variances[:_N_INDICES] @ shares
-        return variances / (variances.sum() or 1.0)
 
 
 class _Pool:

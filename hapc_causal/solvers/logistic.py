@@ -56,15 +56,23 @@ class LogisticPath:
             self.smallest_penalty = grid[freedom <= most].min(initial=self.largest_penalty)
 
     def coefficients(self, penalties: FloatArray, rank: int, precise: bool = False) -> FloatArray:
-        tolerance = _FINAL_TOLERANCE if precise else _SEARCH_TOLERANCE
-        return np.array([self._solve(penalty, rank, tolerance)[0] for penalty in penalties])
+        return np.array([self._solve(penalty, rank, precise)[0] for penalty in penalties])
 
     def leave_one_out(self, penalties: FloatArray, rank: int) -> FloatArray:
-        links = [self._solve(penalty, rank, _SEARCH_TOLERANCE, True)[1] for penalty in penalties]
+        links = [self._solve(penalty, rank, leave_one_out=True)[1] for penalty in penalties]
         return inverse_link(np.array(links), logistic=True)
 
+    def rough_ridge_risks(self, penalties: FloatArray, rank: int) -> FloatArray:
+        """Akaike's criterion one Newton step from the free columns' fit, were scores orthogonal."""
+        scores, weights = self.columns[self.n_free :][:rank], self.regression.weights[:, None]
+        mean = self.regression.predict(self.coefficients(penalties[:1], 0))[0]
+        slopes = scores @ (weights * (self.regression.target - mean))
+        curvatures = np.square(scores) @ (weights * mean * (1 - mean)) + 1e-300
+        kept = curvatures / (curvatures + penalties[:, None, None])
+        return np.sum(2 * kept - slopes**2 / curvatures * kept * (2 - kept), axis=(1, 2))
+
     def _solve(
-        self, penalty: float, rank: int, tolerance: float, leave_one_out: bool = False
+        self, penalty: float, rank: int, precise: bool = False, leave_one_out: bool = False
     ) -> tuple[FloatArray, FloatArray]:
         columns, weights = self.columns[: self.n_free + rank], self.regression.weights
         ridge, lasso = column_penalties(penalty, self.lasso, self.n_free, len(columns))
@@ -73,7 +81,7 @@ class LogisticPath:
         links = np.empty(self.regression.target.shape)
         for k, target in enumerate(self.regression.target.T):
             coefficients[:, k], hessian = _minimise(
-                columns, target, weights, ridge, lasso, coefficients[:, k], tolerance
+                columns, target, weights, ridge, lasso, coefficients[:, k], precise
             )
             if leave_one_out:
                 links[:, k] = _held_out_link(columns, target, weights, coefficients[:, k], *hessian)
@@ -118,7 +126,7 @@ def _minimise(
     ridge: FloatArray,
     lasso: FloatArray,
     coefficients: FloatArray,
-    tolerance: float,
+    precise: bool,
 ) -> tuple[FloatArray, tuple[FloatArray, FloatArray, BoolArray]]:
     """Damped Newton steps. Returns the fit, and the last Hessian, its curvatures and columns."""
 
@@ -148,7 +156,7 @@ def _minimise(
         gain, value = value - new_value, new_value
         small = curvature @ np.square(link_step) < _SMALL_STEP**2 * curvature.sum()
         small = small and np.abs(link_step).max() < _LONGEST_SMALL_STEP
-        if gain < tolerance or (small and tolerance == _SEARCH_TOLERANCE):
+        if gain < _FINAL_TOLERANCE or (not precise and (gain < _SEARCH_TOLERANCE or small)):
             break
     else:
         warn("A logistic fit stopped before converging. Use a larger alpha or fewer components.")

@@ -63,18 +63,16 @@ class Terms:
     low: FloatArray
     high: FloatArray
     limits: FloatArray
-    # Each column's share of what the terms explain.
-    relevance: FloatArray
 
     @classmethod
-    def fit(cls, terms: Iterable[Term], X: FloatArray, relevance: FloatArray) -> "Terms":
+    def fit(cls, terms: Iterable[Term], X: FloatArray) -> "Terms":
         """The distinct ``terms`` of ``standardise(X)``; each may go one range past its range."""
         terms, (standard, centre, scale) = tuple(dict.fromkeys(terms)), standardise(X)
         values = np.reshape([evaluate(term, standard) for term in terms], (-1, len(X)))
         least, greatest = values.min(axis=1), values.max(axis=1)
         limits = np.column_stack([2 * least - greatest, 2 * greatest - least])
         low, high = standard.min(axis=0), standard.max(axis=0)
-        return cls(terms, centre, scale, low, high, limits, relevance)
+        return cls(terms, centre, scale, low, high, limits)
 
     def __call__(self, X: FloatArray) -> FloatArray:
         standard = np.subtract(X[:, : len(self.centre)], self.centre, order="F")
@@ -102,9 +100,7 @@ class Terms:
         straight = [
             part for part in parts if any(f.index_weights and f.shape == LINE for f in part)
         ]
-        return Terms.fit(
-            (part for part in parts if part and part not in straight), X, self.relevance
-        )
+        return Terms.fit((part for part in parts if part and part not in straight), X)
 
 
 def standardise(X: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:

@@ -116,6 +116,8 @@ def tune(
         evaluate(np.sort(penalties)[::-1])
     elif leading == 0:
         evaluate(np.array([path.largest_penalty]))
+    elif isinstance(path, LogisticPath) and method == "ridge":
+        _descend(evaluate, path, leading)
     else:
         _walk(evaluate, path, regression.logistic)
 
@@ -129,8 +131,7 @@ def tune(
 def _walk(evaluate: Callable[[FloatArray], FloatArray], path: Path, iterative: bool) -> None:
     """Extend a geometric grid of penalties at either end until its best is well inside it."""
     # Each iterative fit has a price, while closed forms come a dozen at a time.
-    lasso = path.method == "lasso"
-    ratio, batch, margin = (1.6 if lasso else 3.0, 1, 2) if iterative else (10**0.2, 20, 8)
+    ratio, batch, margin = (1.6, 1, 2) if iterative else (10**0.2, 20, 8)
     risks: list[float] = []
     best = 0
     while True:
@@ -146,6 +147,20 @@ def _walk(evaluate: Callable[[FloatArray], FloatArray], path: Path, iterative: b
             break
     if best == 0:
         evaluate(path.largest_penalty * np.array([1e3] if iterative else [1e4, 1e2, 1e1]))
+
+
+def _descend(evaluate: Callable[[FloatArray], FloatArray], path: LogisticPath, rank: int) -> None:
+    """Step along a geometric grid, from a guess at its best penalty, while the risk falls."""
+    grid = path.largest_penalty / 3.0 ** np.arange(20)
+    grid = grid[grid >= path.smallest_penalty]
+    best, risks = int(np.argmin(path.rough_ridge_risks(grid, rank))), dict[int, float]()
+    while untried := [
+        k for k in (best, best - 1, best + 1) if k not in risks and 0 <= k < len(grid)
+    ]:
+        risks[untried[0]] = evaluate(grid[untried[:1]])[0]
+        best = min(risks, key=risks.__getitem__)
+    if best == 0:
+        evaluate(1e3 * grid[:1])
 
 
 class _FoldPaths:

@@ -16,7 +16,7 @@ from scipy.special import logit
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.causal.nuisance import single_member
 from hapc_causal.fitting.nuisance_fitter import NuisanceFitter
-from hapc_causal.fitting.options import basis_spec
+from hapc_causal.fitting.options import basis_spec, ceiling_of
 from hapc_causal.solvers.hazard import FREE, HazardRegression, fit_hazard, time_coefficients
 from hapc_causal.solvers.knot_search import choose_terms
 from hapc_causal.solvers.terms import Terms, standardise
@@ -58,7 +58,7 @@ class BasisHazards:
         cls, shared: NuisanceFitter, learner: str, max_degree: int | str | None, seed: int
     ) -> Self:
         X, everyone = shared.bases.X, np.arange(len(shared.bases.X))
-        ceiling = None if isinstance(max_degree, str) else max_degree
+        ceiling = ceiling_of(max_degree)
         highest = 2 if max_degree == "forward" else ceiling
         wanted = [("zero_order", 1, shared.rank // 2), ("zero_order", highest, shared.rank)]
         if learner == "library":
@@ -161,7 +161,7 @@ class BasisHazards:
             )
             for in_arm in responses.T[1:]
         ]
-        return Terms.fit((term for each in found for term in each.terms), X, found[0].relevance)
+        return Terms.fit((term for each in found for term in each.terms), X)
 
     def _with_arms(self, rows: IntArray, arm: IntArray, n_arms: int) -> FloatArray:
         return np.hstack([self.X[rows], np.eye(n_arms)[arm, 1:]])

@@ -104,6 +104,10 @@ def test_stacking_finds_the_best_convex_weights(logistic):
     )
 
 
+def columns_of(terms):
+    return {factor.column for term in terms.terms for factor in term}
+
+
 def search(X, y, max_degree=None):
     return choose_terms(X, y, np.ones(len(y)), logistic=False, n_given=0, max_degree=max_degree)
 
@@ -119,7 +123,7 @@ def test_the_search_finds_a_joint_threshold_and_respects_the_order():
     terms = search(X, y)
     fit = sm.OLS(y, sm.add_constant(terms(X))).fit().predict(sm.add_constant(terms(new)))
     assert np.mean((fit - truth(new)) ** 2) < 0.05
-    assert np.flatnonzero(terms.relevance).tolist() == [1, 2]
+    assert columns_of(terms) == {1, 2}
     assert search(X, y, max_degree=1).max_degree(5) == 1
 
 
@@ -128,7 +132,7 @@ def test_the_search_finds_a_pure_interaction_among_any_number_of_columns(n_colum
     rng = np.random.default_rng(0)
     X = rng.uniform(-1, 1, (600, n_columns))
     y = 3 * X[:, 0] + 2 * X[:, 2] * X[:, 4] + rng.normal(size=600)
-    assert search(X, y).relevance[[0, 2, 4]].min() > 0.05
+    assert columns_of(search(X, y)) >= {0, 2, 4}
     assert search(X, y, max_degree=1).max_degree(n_columns) == 1
 
 
@@ -140,7 +144,7 @@ def test_the_search_rarely_finds_anything_in_noise(n_columns):
 
 def test_a_product_cannot_explode_where_its_factors_never_met():
     X = np.column_stack([np.linspace(-1, 1, 200), np.arange(200) == 0])
-    terms = Terms.fit([(Factor(0, RISE, 0.0), Factor(1, LINE, 0.0))], X, np.ones(2))
+    terms = Terms.fit([(Factor(0, RISE, 0.0), Factor(1, LINE, 0.0))], X)
     # Unchecked, the term is 200 times larger at the new row than at any old one.
     assert np.abs(terms(np.array([[1.0, 1.0]]))) <= np.abs(terms(X)).max()
 
