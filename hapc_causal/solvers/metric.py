@@ -36,12 +36,14 @@ def promising_columns(
     residuals = (targets * root - lines @ slopes) * root
     squares, scores = np.square(X), np.full(n_columns, IDLE_SCORE)
     cubes = X * (squares - np.sum(squares**2, axis=0) / (squares.sum(axis=0) + 1e-9))
+    # Among many columns, this lets only a few of all the pairs outscore a strong line by chance.
+    chance = max(np.log(n_columns) + 1, 2 * np.log(n_columns**2) - 11)
     for residual, slope in zip(residuals.T[:, :, None], slopes[:n_columns].T, strict=True):
         statistics = np.square(X.T @ (X * residual)) / (squares.T @ (squares * residual**2) + 1e-9)
         cubic = np.square(cubes.T @ residual) / (np.square(cubes).T @ residual**2 + 1e-9)
         # A column's own bends have fewer rivals than its products.
         np.fill_diagonal(statistics, 2 * np.maximum(np.diag(statistics), cubic[:, 0]))
-        scores += np.maximum(statistics - np.log(n_columns) - 1, 0).sum(axis=1)
+        scores += np.maximum(statistics - chance, 0).sum(axis=1)
         scores += np.minimum(n_rows * slope**2 / (residual.var() + 1e-9), 20) / 4
     varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
     best = varying[np.argsort(-scores[varying].round(5), kind="stable")[:_MOST_COLUMNS]]

@@ -112,6 +112,19 @@ def test_irm_is_aipw(binary, learner, cluster):
     assert model.coef[0] == pytest.approx(result.estimate, abs=0.1 * result.std_error)
 
 
+def test_irm_is_aipw_where_folds_share_their_tuning():
+    df = cohort(14_000)
+    fits = hc.aipw(df, "a", "y", W, n_folds=4, max_degree=1).predictions
+    splits = [
+        (np.flatnonzero(fits["fold"] != k), np.flatnonzero(fits["fold"] == k)) for k in range(4)
+    ]
+    data = dml.DoubleMLData(df, "y", "a", W)
+    model = make(IRM, data).set_sample_splitting(splits)
+    predictions = hc.doubleml_predictions(model, data, max_degree=1)["a"]
+    for theirs, ours in {"ml_g0": "q0", "ml_g1": "q1", "ml_m": "g1"}.items():
+        assert_allclose(predictions[theirs][:, 0], fits[ours])
+
+
 @pytest.mark.parametrize("treatment", ["a", "dose"])
 def test_a_large_effect_is_estimated_as_well_as_a_small_one(treatment):
     df, errors = linear_study(200), []

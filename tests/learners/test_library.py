@@ -67,6 +67,16 @@ def test_relevance_helps_on_wide_data():
     assert risks["relevance"] < 0.7 * risks["first_order"]
 
 
+def test_relevance_keeps_to_max_degree():
+    model = PCHALibraryRegressor(members=["relevance"], max_degree=1, selection="best").fit(X, y)
+    corners = [[0.2, u, v] for u in (-0.5, 0.5) for v in (-0.5, 0.5)]
+    free = PCHALibraryRegressor(members=["relevance"]).fit(X, y)
+    assert free.predict(corners) @ [1, -1, -1, 1] == pytest.approx(1, abs=0.3)
+    # A median of additive fits is only nearly additive.
+    assert model.predict(corners) @ [1, -1, -1, 1] == pytest.approx(0, abs=0.1)
+    assert model.max_degree_ == 1
+
+
 def test_the_library_can_be_narrowed():
     options = {"members": ["zero_order"], "penalties": ["ridge"], "max_degree": 2}
     model = PCHALibraryRegressor(selection="best", **options).fit(X, y)

@@ -16,7 +16,7 @@ from hapc_causal.solvers.regression import Regression, risk
 from hapc_causal.solvers.stacking import convex_weights
 from hapc_causal.solvers.streaming import compress, refit_logistic
 from hapc_causal.solvers.terms import LINE, RISE, SIGN, Factor, Terms
-from hapc_causal.solvers.tuning import fit_penalties, make_path
+from hapc_causal.solvers.tuning import Splits, fit_penalties, make_path, tune
 
 
 def make_problem(n=80, p=6, logistic=False):
@@ -60,6 +60,19 @@ def test_logistic_ridge_and_its_leave_one_out_approximation():
         np.abs(shortcut - exact).mean()
         < 0.2 * np.abs(regression.predict(fit).ravel() - exact).mean()
     )
+
+
+@pytest.mark.parametrize("signal", [0.0, 0.3, 1.0, 3.0])
+def test_a_few_logistic_fits_find_the_best_penalty_of_the_whole_grid(signal):
+    rng = np.random.default_rng(0)
+    scores = rng.normal(size=(400, 20)) / np.arange(1, 21)
+    y = rng.logistic(size=400) < signal * scores @ rng.normal(size=20)
+    regression = Regression(np.ones((400, 1)), scores, 1.0 * y[:, None], np.ones(400), True)
+    splits = Splits([(np.arange(400), np.arange(400))], leave_one_out=True)
+    found = tune(regression, "ridge", splits)
+    grid = found.path.largest_penalty / 3.0 ** np.arange(12) / 400
+    assert found.risk < tune(regression, "ridge", splits, grid=grid).risk + 1e-3
+    assert len(found.tried) <= 5
 
 
 def test_logistic_lasso_agrees_with_statsmodels():
