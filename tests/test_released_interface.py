@@ -1,6 +1,6 @@
 """Whatever a release offered is still there.
 
-``reference/interface.json`` is `describe_interface` as it stood at release 0.1.0. At each later
+``reference/interface.json`` is `describe_interface` as it stood at release 0.2.0. At each later
 release, ``python -m tests.test_released_interface`` prints what replaces it.
 """
 
@@ -8,6 +8,7 @@ import inspect
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 from sklearn.base import BaseEstimator, is_classifier
 
@@ -15,8 +16,6 @@ import hapc_causal as hc
 from tests.helpers import TRUE_FITS, cohort, regression
 
 PINNED = Path(__file__).parent / "reference" / "interface.json"
-# A better default may replace a released one, if the upgrade note says how to get that back.
-NEW_DEFAULTS = {"n_folds=5": "n_folds='auto'"}
 
 
 def parameters(function):
@@ -58,6 +57,13 @@ def describe_interface():
     gappy = df.assign(y=df["y"].mask(df.index < 20))
     observed = TRUE_FITS | {"p_obs0": "p", "p_obs1": "p"}
     checks, subgroups = result.diagnostics, result.subgroups(df["u"] > 0)
+    imputed = [df.assign(v=df["v"] + k * df["u"], t=np.abs(df["u"])) for k in (0, 0.1)]
+    options = {"max_degree": 1, "n_folds": 2}
+    pooled = hc.pool([hc.tmle(one, "a", "y", ["v"], **options) for one in imputed])
+    survival, other = (
+        hc.survival_tmle(one, "a", "t", "y", ["v"], times=0.5, **options) for one in imputed
+    )
+    pooled_survival = hc.pool([survival, other])
     objects |= {
         "CausalResult": result,
         "Estimate": result["ATE"],
@@ -67,6 +73,14 @@ def describe_interface():
         "Sensitivity": result.sensitivity(),
         "OracleComparison": objects["PCHALibraryRegressor"].compare_with_oracle(X, y),
         "OrderSelection": hc.select_interaction_order(X, y),
+        "EffectCurve": result.effect_curve("u"),
+        "PooledResult": pooled,
+        "PooledEstimate": pooled["ATE"],
+        "SurvivalResult": survival,
+        "SurvivalEstimates": survival.risk(0.5),
+        "SurvivalDiagnostics": survival.diagnostics,
+        "PooledSurvivalResult": pooled_survival,
+        "PooledEstimates": pooled_survival.risk(0.5),
     }
     estimates = {
         "binary": result.to_frame(),
@@ -77,6 +91,13 @@ def describe_interface():
         "selection": result.selection,
         "projection": result.projection("u"),
         "subgroups": subgroups.to_frame(),
+        "compare": result.compare(),
+        "curves": survival.curves(),
+        "censoring": survival.diagnostics.censoring(),
+        **{
+            f"{name}.to_frame": objects[name].to_frame()
+            for name in ("EffectCurve", "PooledResult", "SurvivalResult", "PooledSurvivalResult")
+        },
         "OrderSelection.risks": objects["OrderSelection"].risks,
         **{name: one.cv_results_ for name, one in objects.items() if hasattr(one, "cv_results_")},
         **{
@@ -114,16 +135,8 @@ def interfaces():
 
 def test_no_name_parameter_default_attribute_or_column_is_gone(interfaces):
     released, current = (one["at least"] for one in interfaces)
-    gone = {
-        key: {NEW_DEFAULTS.get(name, name) for name in names} - set(current.get(key, []))
-        for key, names in released.items()
-    }
+    gone = {key: set(names) - set(current.get(key, [])) for key, names in released.items()}
     assert {key: names for key, names in gone.items() if names} == {}
-
-
-def test_the_upgrade_note_gives_every_replaced_default():
-    note = (Path(__file__).parents[1] / "docs" / "upgrading.md").read_text(encoding="utf-8")
-    assert [old for old in NEW_DEFAULTS if f"`{old}`" not in note] == []
 
 
 def test_positional_parameters_keep_their_places(interfaces):

@@ -23,7 +23,8 @@ def hold_back(study: Study, repeats: Sequence[InitialFits]) -> tuple[list[Initia
     for fits in repeats:
         inside = fits.outcome.clip(low, high)
         wild = (np.abs(fits.outcome - inside) > high - low) & (high > low)
-        held.append(replace(fits, outcome=np.where(wild, inside, fits.outcome)))
+        outcome = np.where(wild, inside, fits.outcome)
+        held.append(replace(fits, outcome=outcome, held_back=bool(wild.any())))
         moved |= wild.any(axis=1)
     if not moved.any():
         return held, []

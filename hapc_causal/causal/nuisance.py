@@ -34,6 +34,8 @@ class InitialFits:
         The user's own learner or predictions have one row, with weight 1 and no tuning to report.
     bias : (n_arms,) array or None
         The size of the bias that the package's own fits could leave in each arm's mean.
+    held_back : bool
+        Whether any wild prediction of the outcome has been moved.
     """
 
     outcome: FloatArray
@@ -42,6 +44,7 @@ class InitialFits:
     fold: IntArray
     selection: pd.DataFrame
     bias: FloatArray | None = field(default=None, kw_only=True)
+    held_back: bool = field(default=False, kw_only=True)
 
     def by_nuisance(self) -> dict[str, FloatArray]:
         fits = {"outcome": self.outcome, "propensity": self.propensity}

@@ -41,6 +41,7 @@ def effect_methods(analysis: Analysis, call: Call, low_rank: bool, keys: Sequenc
         _missing_outcomes(study),
         methods.sampling(study),
         methods.models(study, selection, call, _NUISANCES),
+        _held_back(analysis),
         methods.approximations(study, selection, low_rank),
         methods.folds(study, selection, targeted=analysis.targeted),
         _floor(analysis, call, keys),
@@ -79,6 +80,11 @@ def _missing_outcomes(study: Study) -> str:
         "rows, assumed the outcome missing at random given the treatment and the covariates, and "
         "weighted by the inverse of the probability of having one."
     )
+
+
+def _held_back(analysis: Analysis) -> str:
+    text = "Predictions far outside the outcome's observed range were moved to its nearer end."
+    return text * any(fits.held_back for fits in analysis.repeats)
 
 
 def _widening(analysis: Analysis) -> str:

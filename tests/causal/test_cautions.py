@@ -131,6 +131,7 @@ def test_a_learner_that_extrapolates_wildly_is_held_back(estimator):
         for df in (DF, DF.assign(v=DF["v"].mask(DF.index == 0, 9999)))
     )
     assert "extrapolates wildly: in 1 row" in stray.notes[0]
+    assert ["were moved to its" in one.methods() for one in (clean, stray)] == [False, True]
     assert stray.estimate == pytest.approx(clean.estimate, abs=0.1)
     assert stray.sensitivity().robustness_value > 0.7 * clean.sensitivity().robustness_value
 
