@@ -94,6 +94,8 @@ class CrossValidation:
         self, cached: CachedBasis, rank: int | None = None, terms: Terms | None = None
     ) -> Features:
         free = [each for each in (self.forced, terms) if each is not None and each.terms]
+        if len(free) == 2:
+            free[0] = free[0].within(free[1])
         return make_features(cached, self.sample, rank, self.heterogeneity, free)
 
     def member(

@@ -29,8 +29,8 @@ MEMBERS = {
     ),
     "relevance": Words(
         "a smooth fit in a few learned directions",
-        "ridge regression on a kernel that favours the covariates and directions relevant to the "
-        "outcome (after Radhakrishnan et al., 2024)",
+        "ridge regression on a kernel that favours the relevant covariates and directions "
+        "(after Radhakrishnan et al., 2024)",
     ),
     "hazard": Words(
         "a piecewise-linear hazard, whose effects may change with the arm and with time",

@@ -5,7 +5,7 @@ product of factors.
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -90,6 +90,16 @@ class Terms:
             {factor.column for factor in term if factor.column < n_columns} for term in self.terms
         ]
         return max([1, *map(len, used)])
+
+    def within(self, other: "Terms") -> "Terms":
+        """Held flat beyond the range of ``other``, whose leading columns are the same.
+
+        Terms of the two can be nearly collinear, with large coefficients that cancel. They would
+        stop cancelling where one set was held flat and the other not.
+        """
+        ends = (other.centre + other.scale * np.array([other.low, other.high]))[:, : len(self.low)]
+        low, high = np.clip((ends - self.centre) / self.scale, self.low, self.high)
+        return replace(self, low=low, high=high)
 
     def to_lend(self, X: FloatArray) -> "Terms":
         """The terms for a fit to another target, of the leading columns ``X`` that they came from.
