@@ -1,12 +1,13 @@
 """Members whose columns are chosen by looking at the target."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
 
+from hapc_causal._runtime.memo import Memo
 from hapc_causal._runtime.parallel import run_tasks
 from hapc_causal.basis.cache import BasisSize, CachedBasis
 from hapc_causal.basis.components import BasisSpec, decompose
@@ -21,6 +22,7 @@ from hapc_causal.solvers.metric import IDLE_SCORE, learn_metric, promising_colum
 from hapc_causal.solvers.terms import Terms, standardise
 
 _Found = TypeVar("_Found")
+_Search = Callable[[TrainingRows, int | None], _Found]
 
 
 def search_terms(rows: TrainingRows, max_degree: int | None) -> Terms:
@@ -68,34 +70,41 @@ class Searches:
     validation: CrossValidation
     max_degree: int | None
     n_jobs: int | None
+    # Not cached_property, whose one lock in Python 3.11 would let only one fit search at a time.
+    _done: Memo = field(default_factory=Memo)
 
     @property
     def highest_order(self) -> int:
         n_columns = self.validation.sample.bases.X.shape[1]
         return min(self.max_degree or n_columns, n_columns)
 
-    @cached_property
+    @property
     def terms(self) -> Terms:
-        return self.validation.searched or search_terms(self.validation.sample, self.max_degree)
+        return self.validation.searched or self._whole(search_terms)
 
-    @cached_property
+    @property
     def terms_by_fold(self) -> list[Terms]:
         return self._by_fold(search_terms)
 
-    @cached_property
+    @property
     def basis(self) -> CachedBasis:
-        sample = self.validation.sample
-        learned = self.validation.learned or learn_basis(sample, self.max_degree)
-        return learned.keeping(sample.rows)
+        return self._with_scores(self.validation.learned or self._whole(learn_basis))
 
-    @cached_property
+    @property
     def basis_by_fold(self) -> list[CachedBasis]:
-        return [one.keeping(self.validation.sample.rows) for one in self._by_fold(learn_basis)]
+        return list(map(self._with_scores, self._by_fold(learn_basis)))
 
-    def _by_fold(self, search: Callable[[TrainingRows, int | None], _Found]) -> list[_Found]:
+    def _whole(self, search: _Search[_Found]) -> _Found:
+        return self._done.get(search, partial(search, self.validation.sample, self.max_degree))
+
+    def _by_fold(self, search: _Search[_Found]) -> list[_Found]:
         sample, folds = self.validation.sample, self.validation.splits.folds
         tasks = [(sample.take(train), self.max_degree) for train, _ in folds]
-        return run_tasks(search, tasks, n_jobs=self.n_jobs)
+        run = partial(run_tasks, search, tasks, n_jobs=self.n_jobs)
+        return self._done.get((search, "by fold"), run)
+
+    def _with_scores(self, cached: CachedBasis) -> CachedBasis:
+        return self._done.get(id(cached), partial(cached.keeping, self.validation.sample.rows))
 
 
 def knots_member(searches: Searches, cached: CachedBasis, rank: int, method: str) -> Member:
