@@ -14,6 +14,9 @@ from numpy.typing import NDArray
 from scipy.stats import rankdata
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.fitting.models import AverageModel, ConstantModel, Model
+from hapc_causal.fitting.rows import TrainingRows
+from hapc_causal.solvers.screening import design_effects
 
 # With fewer groups than the first there is nothing to find, and than the second nothing to tune on.
 _FEWEST_GROUPS, ENOUGH_GROUPS = 4, 10
@@ -25,6 +28,7 @@ _TIED = 0.1
 _WORTH_HOLDING_OUT = 0.04
 # A resample has few copies of each row, where a village has many people.
 _MOST_COPIES = 4
+_PSEUDO_GROUPS = 4
 
 
 @dataclass(frozen=True)
@@ -59,6 +63,20 @@ def find_hidden_groups(X: FloatArray, target: FloatArray) -> HiddenGroups | None
     columns, copies = best
     known = np.unique(_fingerprints(X, columns))
     return HiddenGroups(columns, known, copies and len(columns) == X.shape[1])
+
+
+def tempered(model: Model, rows: TrainingRows) -> Model:
+    """Probabilities for new groups, shrunk as if a few more groups had shown no pattern.
+
+    Forty villages can seem to follow any pattern, even when held out. The near certainty that
+    results would be an enormous weight in DoubleML.
+    """
+    n_independent = len(rows) / max(
+        design_effects(y[:, None], y, rows.groups)[0] for y in rows.target.T
+    )
+    shares = np.array([n_independent, _PSEUDO_GROUPS]) / (n_independent + _PSEUDO_GROUPS)
+    overall = ConstantModel(np.average(rows.target, axis=0, weights=rows.weights))
+    return AverageModel([model, overall], shares)
 
 
 def _tied_columns(X: FloatArray) -> Iterator[IntArray]:

@@ -43,6 +43,14 @@ class ScoreModel:
 
 
 @dataclass(frozen=True)
+class ConstantModel:
+    mean: FloatArray
+
+    def __call__(self, X: FloatArray) -> FloatArray:
+        return np.tile(self.mean, (1, len(X), 1))
+
+
+@dataclass(frozen=True)
 class AverageModel:
     models: Sequence[Model]
     shares: FloatArray

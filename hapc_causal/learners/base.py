@@ -16,7 +16,7 @@ from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.basis.cache import BasisCache, BasisSize
 from hapc_causal.basis.imputation import Imputer
-from hapc_causal.fitting.hidden_groups import ENOUGH_GROUPS, find_hidden_groups
+from hapc_causal.fitting.hidden_groups import ENOUGH_GROUPS, find_hidden_groups, tempered
 from hapc_causal.fitting.members import CrossValidation
 from hapc_causal.fitting.models import Model
 from hapc_causal.fitting.options import SEARCH_FOLDS, read_seed
@@ -122,6 +122,8 @@ class Learner(CovariateEstimator):
             self._model_of_known_groups = None if hidden.copies else fit(rows)
             rows = replace(rows, groups=hidden.codes(complete))
         self._model = fit(rows)
+        if rows.logistic and self.n_groups_ >= ENOUGH_GROUPS:
+            self._model = tempered(self._model, rows)
 
     def _recode(self, complete: FloatArray) -> FloatArray:
         return complete if self._recoding is None else self._recoding(complete)

@@ -93,3 +93,17 @@ def test_irm_with_treatment_by_village():
     data = dml.DoubleMLData(df, "y", "a", list(df)[:5], cluster_cols="village")
     fit = dml.DoubleMLIRM(data, hc.PCHALRegressor(), hc.PCHALClassifier(), n_folds=3).fit()
     assert abs(fit.coef[0] - 1) < 2.5 * fit.se[0] < 1
+
+
+@pytest.mark.parametrize("learner", [hc.PCHALClassifier, hc.PCHALibraryClassifier])
+def test_thirty_villages_cannot_make_a_new_one_certain(learner):
+    # Wealth happens to part the treated villages from the others.
+    rng = np.random.default_rng(0)
+    wealth = np.repeat(rng.normal(size=30), 10)
+    X = np.column_stack([wealth, np.repeat(rng.normal(size=30), 10), rng.normal(size=300)])
+    treated = np.repeat(wealth[::10] + rng.normal(0, 0.3, 30) > 0, 10)
+    model = learner().fit(X, treated)
+    poor, rich = model.predict_proba([[-2.5, 0.1, 0], [2.5, 0.1, 0]])[:, 1]
+    assert model.n_groups_ == 30
+    assert 1 / 30 < poor < 0.25
+    assert 1 / 30 < 1 - rich < 0.25
