@@ -102,15 +102,17 @@ def score(results: pd.DataFrame) -> pd.DataFrame:
         covers=(results["lower"] <= truth) & (truth <= results["upper"]),
         scenario=pd.Categorical(results["scenario"], NAMES),
     )
-    oracle = results.loc[results["method"] == "oracle", [*KEYS, "error"]]
+    oracle = results.loc[results["method"] == "oracle", [*KEYS, "error", "std_error"]]
     return results.merge(oracle, on=KEYS, how="left", suffixes=("", "_oracle"))
 
 
 def summarise(draws: pd.DataFrame) -> dict:
     coverage = draws["covers"].mean(skipna=False)
     rmse = common.rms(draws["error"].to_numpy())
+    shifts = (draws["error"] - draws["error_oracle"]) / draws["std_error_oracle"]
     return {
         "bias": draws["error"].mean(skipna=False),
+        "shift from the oracle, SE": shifts.mean(),
         "RMSE": rmse,
         "RMSE / oracle": rmse / common.rms(draws["error_oracle"].to_numpy()),
         "width": (draws["upper"] - draws["lower"]).mean(),
