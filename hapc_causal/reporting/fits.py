@@ -29,8 +29,8 @@ MEMBERS = {
     ),
     "relevance": Words(
         "a smooth fit in a few learned directions",
-        "ridge regression on a kernel that favours the relevant covariates and directions "
-        "(after Radhakrishnan et al., 2024)",
+        "ridge regression on a kernel that favours the relevant covariates and directions, "
+        "adapted from the recursive feature machine (Radhakrishnan et al., 2024)",
     ),
     "hazard": Words(
         "a piecewise-linear hazard, whose effects may change with the arm and with time",
