@@ -21,7 +21,7 @@ def gaussian_kernel(points: FloatArray, landmarks: FloatArray) -> FloatArray:
 
 @dataclass(frozen=True)
 class GaussianKernel:
-    """The kernel between any rows and ``landmarks``, with distances in ``recode(X) @ metric``."""
+    """The kernel between rows and recoded ``landmarks``, by distance in ``recode(X) @ metric``."""
 
     landmarks: FloatArray
     recode: Unskewed
@@ -29,8 +29,7 @@ class GaussianKernel:
 
     def __call__(self, X: FloatArray | None = None) -> FloatArray:
         """The kernel of shape (len(X), len(landmarks)); ``None`` stands for the landmarks."""
-        landmarks = self.recode(self.landmarks)
-        rows = landmarks if X is None else self.recode(X)
-        kernel = gaussian_kernel(rows @ self.metric, landmarks @ self.metric)
-        kernel += rows @ (_LINE_SHARE * landmarks.T)
+        rows = self.landmarks if X is None else self.recode(X)
+        kernel = gaussian_kernel(rows @ self.metric, self.landmarks @ self.metric)
+        kernel += rows @ (_LINE_SHARE * self.landmarks.T)
         return kernel

@@ -76,10 +76,17 @@ def split(fold: IntArray, held_out: int) -> tuple[IntArray, IntArray]:
     return (train if len(train) else test), test
 
 
+def same_half(n_folds: int, held_out: int) -> range:
+    """The folds that may share their tuning with ``held_out``, on the rows they all train on."""
+    middle = n_folds // 2
+    return range(middle) if held_out < middle else range(middle, n_folds)
+
+
 def other_half(fold: IntArray, held_out: int) -> IntArray | None:
-    """The rows of the other half of the folds, which all of ``held_out``'s half train on."""
-    middle = (fold.max() + 1) // 2
-    return np.flatnonzero((fold < middle) != (held_out < middle)) if middle else None
+    """The rows outside the `same_half` of the folds; None if there is only one fold."""
+    half = same_half(fold.max() + 1, held_out)
+    rows = np.flatnonzero((fold < half.start) | (fold >= half.stop))
+    return rows if len(rows) else None
 
 
 def integer_seed(random_state: Any) -> int:

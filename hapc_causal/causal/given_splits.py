@@ -12,6 +12,7 @@ import numpy as np
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.parallel import run_tasks
+from hapc_causal.causal.folds import same_half
 from hapc_causal.causal.nuisance import FittingOptions
 from hapc_causal.fitting.nuisance_fitter import NuisanceFitter
 from hapc_causal.solvers.tuning import Fold
@@ -142,10 +143,9 @@ class SplitFitter:
 
 def _common_rows(folds: list[Fold]) -> list[IntArray]:
     """For each fold, the rows that all the folds of its half train on."""
-    middle = len(folds) // 2
-    halves = [half for half in (folds[:middle], folds[middle:]) if half]
-    shared = [reduce(np.intersect1d, [train for train, _ in half]) for half in halves]
-    return [rows for rows, half in zip(shared, halves, strict=True) for _ in half]
+    halves = [same_half(len(folds), k) for k in range(len(folds))]
+    shared = {half: reduce(np.intersect1d, [folds[k][0] for k in half]) for half in set(halves)}
+    return [shared[half] for half in halves]
 
 
 def _share_between(values: FloatArray, cluster: IntArray) -> float:

@@ -15,7 +15,7 @@ from hapc_causal.basis.gaussian import GaussianKernel
 from hapc_causal.basis.recoding import Unskewed
 from hapc_causal.fitting.members import CrossValidation, Member
 from hapc_causal.fitting.models import with_arms
-from hapc_causal.fitting.options import leading_rank
+from hapc_causal.fitting.options import leading_rank, order_within
 from hapc_causal.fitting.rows import TrainingRows
 from hapc_causal.solvers.knot_search import choose_terms
 from hapc_causal.solvers.metric import IDLE_SCORE, learn_metric, promising_columns
@@ -56,7 +56,7 @@ def learn_basis(rows: TrainingRows, max_degree: int | None) -> CachedBasis:
         return bases.build(spec, BasisSize(rank + 30, rank))
     recode = Unskewed.fit(X, columns)
     metric = learn_metric(recode(X), arms, targets, weights, scores)
-    basis, _ = decompose(GaussianKernel(X[:rank], recode, metric), None)
+    basis, _ = decompose(GaussianKernel(recode(X[:rank]), recode, metric), None)
     return CachedBasis.of(basis, bases.X)
 
 
@@ -75,8 +75,7 @@ class Searches:
 
     @property
     def highest_order(self) -> int:
-        n_columns = self.validation.sample.bases.X.shape[1]
-        return min(self.max_degree or n_columns, n_columns)
+        return order_within(self.max_degree, self.validation.sample.bases.X.shape[1])
 
     @property
     def terms(self) -> Terms:
@@ -88,11 +87,13 @@ class Searches:
 
     @property
     def basis(self) -> CachedBasis:
-        return self._with_scores(self.validation.learned or self._whole(learn_basis))
+        learned = self.validation.learned or self._whole(learn_basis)
+        return self._done.get("basis", partial(self._with_scores, learned))
 
     @property
     def basis_by_fold(self) -> list[CachedBasis]:
-        return list(map(self._with_scores, self._by_fold(learn_basis)))
+        learned = self._by_fold(learn_basis)
+        return self._done.get("basis by fold", lambda: list(map(self._with_scores, learned)))
 
     def _whole(self, search: _Search[_Found]) -> _Found:
         return self._done.get(search, partial(search, self.validation.sample, self.max_degree))
@@ -104,7 +105,7 @@ class Searches:
         return self._done.get((search, "by fold"), run)
 
     def _with_scores(self, cached: CachedBasis) -> CachedBasis:
-        return self._done.get(id(cached), partial(cached.keeping, self.validation.sample.rows))
+        return cached.keeping(self.validation.sample.rows)
 
 
 def knots_member(searches: Searches, cached: CachedBasis, rank: int, method: str) -> Member:

@@ -12,7 +12,13 @@ from hapc_causal.basis.components import BASES, BasisSpec
 from hapc_causal.fitting.adaptive import Searches, joint_member, knots_member, relevance_member
 from hapc_causal.fitting.members import CrossValidation, Member, TriedBasis
 from hapc_causal.fitting.models import ArmwiseModel, Model
-from hapc_causal.fitting.options import WORTH_CLIMBING, WORTH_DOUBLING, basis_spec, ceiling_of
+from hapc_causal.fitting.options import (
+    WORTH_CLIMBING,
+    WORTH_DOUBLING,
+    basis_spec,
+    ceiling_of,
+    order_within,
+)
 from hapc_causal.fitting.rows import TrainingRows
 from hapc_causal.fitting.stack import Stack, weigh
 from hapc_causal.fitting.user_members import user_member
@@ -156,7 +162,7 @@ def _vary_best(
         members.append(validation.member(f"{name}, outcome's knots", order, features))
     if settings.borrowed_basis is not None:
         features = validation.features(settings.borrowed_basis, settings.rank(orders.size))
-        highest = min(settings.ceiling or np.inf, cached.X.shape[1])
+        highest = order_within(settings.ceiling, cached.X.shape[1])
         members.append(validation.member("relevance, the outcome's", highest, features))
     return members
 

@@ -66,6 +66,11 @@ def ceiling_of(max_degree: int | str | None) -> int | None:
     return None if isinstance(max_degree, str) else max_degree
 
 
+def order_within(ceiling: int | None, n_columns: int) -> int:
+    """The order of a basis that has every interaction up to the ``ceiling``."""
+    return min(ceiling or n_columns, n_columns)
+
+
 def read_seed(random_state: Any) -> int:
     return int(check_random_state(random_state).randint(2**31 - 1))
 
