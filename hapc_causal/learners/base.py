@@ -81,8 +81,9 @@ class Learner(CovariateEstimator):
         sample_weight: ArrayLike | None,
         groups: ArrayLike | None,
         *,
-        seek_groups: bool = True,
+        as_in_paper: bool = False,
     ) -> None:
+        """``as_in_paper``, no groups are looked for and no probability is tempered."""
         if y is None:
             name = type(self).__name__
             raise ValueError(f"{name} requires y to be passed, but the target y is None.")
@@ -114,7 +115,7 @@ class Learner(CovariateEstimator):
             )
             return self._fit_model(CrossValidation(rows, *tuning))
 
-        undeclared = seek_groups and cluster is None and folds is None
+        undeclared = not as_in_paper and cluster is None and folds is None
         self._groups = hidden = find_hidden_groups(complete, rows.target) if undeclared else None
         self.n_groups_ = 0 if hidden is None else len(hidden.known)
         self._model_of_known_groups = None
@@ -122,7 +123,7 @@ class Learner(CovariateEstimator):
             self._model_of_known_groups = None if hidden.copies else fit(rows)
             rows = replace(rows, groups=hidden.codes(complete))
         self._model = fit(rows)
-        if rows.logistic and self.n_groups_ >= ENOUGH_GROUPS:
+        if rows.logistic and rows.groups is not None and not as_in_paper:
             self._model = tempered(self._model, rows)
 
     def _recode(self, complete: FloatArray) -> FloatArray:

@@ -83,7 +83,7 @@ class OneBasisLearner(Learner):
         options.check_number("decay", self.decay, ["auto"])
         settings = self._settings()
         as_in_paper = settings.is_fixed or settings.paper_tuning
-        self._fit(X, y, sample_weight, groups, seek_groups=not as_in_paper)
+        self._fit(X, y, sample_weight, groups, as_in_paper=as_in_paper)
         return self
 
     def _fit_model(self, validation: CrossValidation) -> Model:

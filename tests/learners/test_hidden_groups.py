@@ -96,14 +96,15 @@ def test_irm_with_treatment_by_village():
 
 
 @pytest.mark.parametrize("learner", [hc.PCHALClassifier, hc.PCHALibraryClassifier])
-def test_thirty_villages_cannot_make_a_new_one_certain(learner):
+@pytest.mark.parametrize("declared", [False, True])
+def test_thirty_villages_cannot_make_a_new_one_certain(learner, declared):
     # Wealth happens to part the treated villages from the others.
     rng = np.random.default_rng(0)
     wealth = np.repeat(rng.normal(size=30), 10)
     X = np.column_stack([wealth, np.repeat(rng.normal(size=30), 10), rng.normal(size=300)])
     treated = np.repeat(wealth[::10] + rng.normal(0, 0.3, 30) > 0, 10)
-    model = learner().fit(X, treated)
+    model = learner().fit(X, treated, groups=np.arange(300) // 10 if declared else None)
     poor, rich = model.predict_proba([[-2.5, 0.1, 0], [2.5, 0.1, 0]])[:, 1]
-    assert model.n_groups_ == 30
+    assert model.n_groups_ == (0 if declared else 30)
     assert 1 / 30 < poor < 0.25
     assert 1 / 30 < 1 - rich < 0.25
