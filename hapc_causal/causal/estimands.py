@@ -70,18 +70,19 @@ class Analysis:
 
     def degrees_of_freedom(self, key: Key) -> float:
         """Those of the estimate's interval; infinite for normal quantiles."""
-        return float(np.median([spread.df for spread in self._spreads(key)]))
+        return float(np.median([spread.df for (spread,) in self._spreads([key])]))
 
     def widening(self) -> float:
         """The most that a difference's standard error was raised by, for the fits' own error."""
         if self.repeats[0].bias is None:
             return 0.0
         keys = [key for key in self.estimands if key.name in DIFFERENCES]
-        factors = [np.median([one.widened for one in self._spreads(key)]) for key in keys]
-        return float(np.max(factors) - 1)
+        factors = [[one.widened for one in spreads] for spreads in self._spreads(keys)]
+        return float(np.median(factors, axis=0).max() - 1)
 
-    def _spreads(self, key: Key) -> list[Spread]:
-        return [self.design.spread(self.linearise(fits, [key])[0]) for fits in self.repeats]
+    def _spreads(self, keys: Sequence[Key]) -> list[list[Spread]]:
+        """A list for each repeat."""
+        return [list(map(self.design.spread, self.linearise(fits, keys))) for fits in self.repeats]
 
 
 def population_of(key: Key) -> Population:
