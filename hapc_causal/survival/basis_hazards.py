@@ -54,9 +54,8 @@ class BasisHazards:
     seed: int
 
     @classmethod
-    def of(
-        cls, shared: NuisanceFitter, learner: str, max_degree: int | str | None, seed: int
-    ) -> Self:
+    def of(cls, shared: NuisanceFitter) -> Self:
+        learner, max_degree = shared.learner, shared.max_degree
         X, everyone = shared.bases.X, np.arange(len(shared.bases.X))
         ceiling = ceiling_of(max_degree)
         highest = 2 if max_degree == "forward" else ceiling
@@ -69,11 +68,7 @@ class BasisHazards:
             ranks = {}
         scores = tuple(shared.bases[spec].scores(everyone, rank) for spec, rank in ranks.items())
         order = max((spec.max_degree for spec in ranks), default=0)
-        return cls(X, scores, learner, ceiling, order, seed)
-
-    def __sizeof__(self) -> int:
-        """Lets a scheduler see that this is worth sending to a worker only once."""
-        return sum(scores.nbytes for scores in (self.X, *self.scores))
+        return cls(X, scores, learner, ceiling, order, shared.bases.seed)
 
     def fit(
         self, train: Exposure, test: IntArray, *, censoring: bool, offered: tuple[Terms, ...]

@@ -8,6 +8,7 @@ import pandas as pd
 from scipy.special import logit
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.memo import Memo
 from hapc_causal._runtime.parallel import run_tasks
 from hapc_causal.causal.folds import split, whole_clusters
 from hapc_causal.causal.nuisance import FittingOptions, cross_fit_nuisances, single_member
@@ -51,7 +52,8 @@ def cross_fit_hazards(
     initial, low_rank = cross_fit_nuisances(guide, folds, given, options, shared, estimators)
 
     n_folds = int(folds.max()) + 1
-    tasks = [(models, exposures, folds, *job) for job in product(range(len(folds)), range(n_folds))]
+    jobs, latest_repeat = product(range(len(folds)), range(n_folds)), Memo(most=1)
+    tasks = [(models, exposures, folds, latest_repeat, *job) for job in jobs]
     results = run_tasks(
         _fit_fold, tasks, n_jobs=options.n_jobs, progress=options.progress, description="Hazards"
     )
@@ -66,35 +68,30 @@ def cross_fit_hazards(
         selection = pd.concat([*tables, fits.selection], ignore_index=True)[fits.selection.columns]
         hazards = tuple(_gather(by_fold, fits.fold, study.arm) for by_fold in by_hazard)
         repeats.append(HazardFits(**vars(replace(fits, selection=selection)), hazards=hazards))
-    on_bases = any(isinstance(model, BasisHazards) for model in models)
+    on_bases = any(model is shared for model in models)
     return repeats, low_rank or (shared.low_rank and on_bases)
 
 
 def _choose_models(
     study: Study, shared: NuisanceFitter, options: FittingOptions
-) -> list[BasisHazards | UserLearner]:
+) -> list[NuisanceFitter | UserLearner]:
     """The model of the causes, and that of censoring."""
     estimators = {
         "outcome_learner": options.outcome_learner,
         "censoring_learner": options.observation_learner,
     }
     completed: dict[str, FloatArray] = {}
-    models: dict[str, BasisHazards | UserLearner] = {
-        option: prepare_learner(estimator, option, study, options.seed, completed)
-        for option, estimator in estimators.items()
-        if estimator is not None
-    }
-    if len(models) < len(estimators):
-        # As a task, it runs on one thread, and so gives the same bases whatever n_jobs is.
-        task = shared, options.learner, options.max_degree, options.seed
-        models = dict.fromkeys(estimators, *run_tasks(BasisHazards.of, [task], n_jobs=1)) | models
-    return list(models.values())
+    return [
+        shared if one is None else prepare_learner(one, option, study, options.seed, completed)
+        for option, one in estimators.items()
+    ]
 
 
 def _fit_fold(
-    models: list[BasisHazards | UserLearner],
+    models: list[NuisanceFitter | UserLearner],
     exposures: list[Exposure],
     folds: IntArray,
+    latest_repeat: Memo,
     repeat: int,
     held_out: int,
 ) -> list[FoldFit]:
@@ -104,8 +101,14 @@ def _fit_fold(
     last, is offered the terms that were chosen for the causes.
     """
     train, test = split(folds[repeat], held_out)
+
+    def on_bases(shared: NuisanceFitter) -> BasisHazards:
+        return latest_repeat.get(repeat, lambda: BasisHazards.of(shared.for_repeat(repeat)))
+
+    # All at once, before another thread moves on to the next repeat.
+    ready = [model if isinstance(model, UserLearner) else on_bases(model) for model in models]
     fits: list[FoldFit] = []
-    for model, exposure in zip(models, exposures, strict=True):
+    for model, exposure in zip(ready, exposures, strict=True):
         if isinstance(model, UserLearner):
             fits.append(_fit_user_learner(model, exposure.take(train), test))
             continue

@@ -252,3 +252,13 @@ def test_plot_shows_the_curves_and_the_numbers_at_risk(df, result):
     assert result.diagnostics.plot_censoring().lines[0].get_ydata()[0] == 1
     first.figure.canvas.draw()
     plt.close("all")
+
+
+def test_each_repeat_fits_the_hazards_on_landmarks_of_its_own():
+    df = cohort(700).assign(g=0.5)
+    # With one fold and a known propensity, nothing else can tell the repeats apart.
+    options = {"times": 1, "n_folds": 1, "predictions": {"g1": "g"}}
+    once = fit(df, **options).risk(1)["ATE"]
+    serial, threaded = (fit(df, n_repeats=2, n_jobs=k, **options).risk(1)["ATE"] for k in (1, 2))
+    assert serial == threaded
+    assert 1e-6 < abs(serial.estimate - once.estimate) < 0.2 * once.std_error
