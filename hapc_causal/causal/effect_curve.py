@@ -40,7 +40,8 @@ def fit_curve(analysis: Analysis, key: Key, column: Column) -> dict[str, FloatAr
     effects = row_effects(analysis, key)
     informative = _informative_rows(study, key, x)
     most = int(np.clip(min(map(len, informative.values())) // _ROWS_PER_KNOT, 3, _MOST_KNOTS))
-    knots = _choose_knots(x[rows], effects.mean(axis=0)[rows], study.row_weights[rows], most)
+    mean_effects = effects.values.mean(axis=0)
+    knots = _choose_knots(x[rows], mean_effects[rows], study.row_weights[rows], most)
     _warn_of_thin_stretches(study, column.name, informative, knots)
 
     first, last = np.nanquantile(x, _SHOWN, method="nearest")

@@ -1,6 +1,6 @@
 """An estimate with each row's influence on it, and the delta method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logit
@@ -18,10 +18,14 @@ class Part:
         Each row's weight times its distance from the mean, scaled so that the error is their mean.
     weights : (n,) array
         Zero or more, on any scale. A unit's share of them is its leverage.
+    grip : float
+        How far these rows decide the fit that their distances are taken from, and so a factor on
+        every leverage. It is 1 for a plain mean, and less for some of a regression's rows.
     """
 
     influence: FloatArray
     weights: FloatArray
+    grip: float = 1.0
 
 
 @dataclass(frozen=True)
@@ -53,7 +57,7 @@ class Linearised:
 
     def through(self, value: float, slope: float) -> "Linearised":
         """A function of the estimate, given the function's value and slope there."""
-        parts = tuple(Part(slope * part.influence, part.weights) for part in self.parts)
+        parts = tuple(replace(part, influence=slope * part.influence) for part in self.parts)
         return Linearised(float(value), slope * self.influence, parts, abs(slope) * self.bias)
 
     def log(self) -> "Linearised":
@@ -75,7 +79,7 @@ class Linearised:
             # Means with the same weights are one mean, in which errors can cancel.
             for k, old in enumerate(parts):
                 if old.weights is new.weights or np.array_equal(old.weights, new.weights):
-                    parts[k] = Part(old.influence + new.influence, old.weights)
+                    parts[k] = replace(old, influence=old.influence + new.influence)
                     break
             else:
                 parts.append(new)

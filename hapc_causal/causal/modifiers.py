@@ -1,7 +1,7 @@
 """How an effect varies: within subgroups, and along chosen modifiers."""
 
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -133,33 +133,52 @@ def project(analysis: Analysis, key: Key, columns: list[Column]) -> dict[str, Es
     }
 
 
-def row_effects(analysis: Analysis, key: Key) -> FloatArray:
-    """Each row's doubly robust effect, shape ``(n_repeats, n)``."""
-    effects = (analysis.linearise(fits, [key])[0] for fits in analysis.repeats)
-    return np.array([one.value + one.influence / analysis.study.row_weights for one in effects])
+class RowEffects(NamedTuple):
+    """Each row's doubly robust effect, shape ``(n_repeats, n)``, and each repeat's `bias`."""
+
+    values: FloatArray
+    biases: list[float]
+
+
+def row_effects(analysis: Analysis, key: Key) -> RowEffects:
+    effects = [analysis.linearise(fits, [key])[0] for fits in analysis.repeats]
+    values = [one.value + one.influence / analysis.study.row_weights for one in effects]
+    return RowEffects(np.array(values), [one.bias for one in effects])
 
 
 def regress(
-    analysis: Analysis, effects: FloatArray, design: FloatArray
+    analysis: Analysis, effects: RowEffects, design: FloatArray
 ) -> Callable[[FloatArray], list[Linearised]]:
     """Fit least squares. What it returns gives any combination of the coefficients, by repeat."""
-    weighted = design.T * analysis.study.row_weights
+    weights = analysis.study.row_weights
+    weighted = design.T * weights
     loadings = np.linalg.solve(weighted @ design, weighted)
-    coefficients = effects @ loadings.T
+    coefficients = effects.values @ loadings.T
     n_rows, n_terms = design.shape
     hc1 = np.sqrt((n_rows - 1) / (n_rows - n_terms))
-    residuals = effects - coefficients @ design.T
+    residuals = effects.values - coefficients @ design.T
+
+    def leverage_and_grip(loading: FloatArray) -> tuple[FloatArray, float]:
+        """The grip is the share of the loading that the design spans: of one row, its hat value."""
+        leverage = loading**2 / weights
+        spanned = (loading @ design) @ (loadings @ (loading / weights))
+        return leverage, float(np.clip(spanned / (leverage.sum() or 1.0), 0, 1))
 
     def combination(multiples: FloatArray) -> list[Linearised]:
         loading = multiples @ loadings
         influences = n_rows * loading * residuals
         # A coefficient is the difference of two weighted means, as of the rows with a label and
         # those without. Either may rest on few clusters.
-        leverage = loading**2 / analysis.study.row_weights
-        sides = [leverage * (loading > 0), leverage * (loading < 0)]
+        sides = [leverage_and_grip(side) for side in (loading.clip(min=0), loading.clip(max=0))]
+        biases = np.abs(loading).sum() * np.array(effects.biases)
         return [
-            Linearised(value, hc1 * own, tuple(Part(own * (side > 0), side) for side in sides))
-            for value, own in zip(coefficients @ multiples, influences, strict=True)
+            Linearised(
+                value,
+                hc1 * own,
+                tuple(Part(own * (leverage > 0), leverage, grip) for leverage, grip in sides),
+                bias,
+            )
+            for value, own, bias in zip(coefficients @ multiples, influences, biases, strict=True)
         ]
 
     return combination

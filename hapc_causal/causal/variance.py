@@ -8,12 +8,12 @@ small. "influence" ignores that. "jackknife" divides the total by 1 - s, which i
 moves when the unit is deleted. "auto" follows Bell and McCaffrey (2002). If the units' true errors
 have the variances v, the totals of one mean have the covariance
 
-    diag(v) - s v' - v s' + sum(v) s s'.
+    diag(v) - grip * (s v' + v s' - sum(v) s s'),
 
-Each total is scaled to have the variance v again, and the degrees of freedom are those of the
-chi-square that has the mean and variance of their sum of squares. Only the scaling and the
-degrees of freedom rest on v, which is taken from the shares. "auto" also allows for the fits' own
-error, as in `fit_error.py`.
+where the grip is 1 but in a regression (see `Part`). Each total is scaled to have the variance v
+again, and the degrees of freedom are those of the chi-square that has the mean and variance of
+their sum of squares. Only the scaling and the degrees of freedom rest on v, which is taken from
+the shares. "auto" also allows for the fits' own error, as in `fit_error.py`.
 """
 
 from collections.abc import Sequence
@@ -88,7 +88,7 @@ class SamplingDesign:
             return Spread(self._centre(self._sum(estimate.influence) / self.n_rows), df)
         means = [self._unit_mean(part) for part in estimate.parts]
         if self.method == "jackknife":
-            totals = sum(mean.totals / np.maximum(1 - mean.shares, _TINY) for mean in means)
+            totals = sum(m.totals / np.maximum(1 - m.grip * m.shares, _TINY) for m in means)
             return Spread(self._centre(np.asarray(totals)) * (1 - 1 / len(means[0].totals)), df)
         scaled, expected, effective = _bell_mccaffrey(means)
         totals = self._centre(scaled) * np.sqrt(1 - 1 / len(scaled))
@@ -154,7 +154,7 @@ class SamplingDesign:
     def _unit_mean(self, part: Part) -> "_UnitMean":
         shares = part.weights / (part.weights.sum() or 1.0)
         totals = self._sum(part.influence) / len(shares)
-        return _UnitMean(totals, self._sum(shares))
+        return _UnitMean(totals, self._sum(shares), part.grip)
 
 
 @dataclass(frozen=True)
@@ -163,6 +163,7 @@ class _UnitMean:
 
     totals: FloatArray
     shares: FloatArray
+    grip: float
 
 
 def _bell_mccaffrey(means: list[_UnitMean]) -> tuple[FloatArray, FloatArray | None, float]:
@@ -176,15 +177,17 @@ def _bell_mccaffrey(means: list[_UnitMean]) -> tuple[FloatArray, FloatArray | No
     for mean in means:
         s, v = mean.shares, mean.shares**_POWER
         v /= v.sum() or 1.0
-        scale = np.sqrt(v / np.maximum(v * (1 - 2 * s) + s**2, _TINY * v + np.finfo(float).tiny))
+        leverage = mean.grip * s
+        left_over = v * (1 - 2 * leverage) + leverage * s
+        scale = np.sqrt(v / np.maximum(left_over, _TINY * v + np.finfo(float).tiny))
         # A part may reach rows that have no weight in its mean.
-        scale[(s == 0) | (s > 1 - 1e-9)] = 1.0
+        scale[(s == 0) | (leverage > 1 - 1e-9)] = 1.0
         scaled = scale * mean.totals
         variance = scaled @ scaled * (1 + _BENEFIT_OF_DOUBT * s @ s)
         totals += scaled
         expected += variance * v
         diagonal += variance * v * scale**2
-        lefts.append(scale * s)
+        lefts.append(scale * leverage)
         rights.append(variance * scale * (s / 2 - v))
     total = expected.sum()
     if not total > 0:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -155,3 +156,19 @@ def test_the_fit_of_a_very_rare_outcome_is_not_clipped_away():
     result = given_fits(df.assign(y=df.index % np.where(x, 2500, 10_000) == 0))
     assert result["RR"].estimate == pytest.approx(1)
     assert expit(np.mean(logit(result["EY0"].ci))) == pytest.approx(2.5e-4)
+
+
+@pytest.mark.parametrize("far", [150, 300, 999])
+@pytest.mark.parametrize(("variance", "peer"), [("auto", "HC2"), ("jackknife", "HC3")])
+def test_one_far_modifier_is_corrected_by_its_own_leverage(far, variance, peer):
+    # The far row alone lowers the intercept, though the others still have a say in its fit.
+    rng = np.random.default_rng(0)
+    df = pd.DataFrame({"x": np.append(far, rng.uniform(15, 25, 99)), "a": np.arange(100) % 2})
+    df = df.assign(y=df["a"] + rng.normal(size=100), q0=0.0, q1=1.0, g1=0.5)
+    score = 1 + (4 * df["a"] - 2) * (df["y"] - df["a"])
+    expected = sm.OLS(score, sm.add_constant(df["x"])).fit(cov_type=peer).bse
+    table = given_fits(df, aipw, variance=variance).projection(df["x"])
+    intercept, slope = table["std_error"] / expected.to_numpy()
+    assert intercept == pytest.approx(1, abs=0.02)
+    # The far row shares the slope's side with others, and there the correction errs wide.
+    assert 0.98 < slope < 1.4
