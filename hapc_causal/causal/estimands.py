@@ -72,11 +72,10 @@ class Analysis:
         """Those of the estimate's interval; infinite for normal quantiles."""
         return float(np.median([spread.df for (spread,) in self._spreads([key])]))
 
-    def widening(self) -> float:
-        """The most that a difference's standard error was raised by, for the fits' own error."""
+    def widening(self, keys: Sequence[Key]) -> float:
+        """The most that any of these standard errors was raised by, for the fits' own error."""
         if self.repeats[0].bias is None:
             return 0.0
-        keys = [key for key in self.estimands if key.name in DIFFERENCES]
         factors = [[one.widened for one in spreads] for spreads in self._spreads(keys)]
         return float(np.median(factors, axis=0).max() - 1)
 

@@ -66,7 +66,7 @@ def whole_clusters(study: Study) -> IntArray | None:
 def describe_folds(study: Study) -> str:
     """How the folds were made, in words that follow "5 folds"."""
     if study.sites is not None:
-        return "that each hold some rows of every site, so that the site is adjusted for"
+        return "that share out the rows of each site, so that the site is adjusted for"
     return "of rows" if study.cluster is None else "of whole clusters"
 
 

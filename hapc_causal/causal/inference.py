@@ -30,7 +30,7 @@ class Estimate:
     estimate : float
         The estimate.
     std_error : float
-        Its standard error; for a risk ratio or an odds ratio, that of its logarithm.
+        Its standard error; for a ratio of risks, odds or means, that of its logarithm.
     ci : tuple of (float, float)
         The confidence interval.
     p_value : float

@@ -147,8 +147,9 @@ class Diagnostics(WeightingDiagnostics):
         -------
         DataFrame
             For each ``nuisance`` and ``max_degree``: the best member's ``risk``, its
-            ``ratio_to_best`` order in the same fold, and the ``n_folds`` that tried it. Your own
-            learners and predictions have no rows.
+            ``ratio_to_best`` order in the same fold, and the ``n_folds`` that tried it. A kernel
+            with every order counts as the number of encoded columns. Your own learners and
+            predictions have no rows.
         """
         return checks.risk_by_order(self._analysis)
 

@@ -46,7 +46,7 @@ def effect_methods(analysis: Analysis, call: Call, low_rank: bool, keys: Sequenc
         methods.folds(study, selection, targeted=analysis.targeted),
         _floor(analysis, call, keys),
         methods.intervals(analysis.design, analysis.level, dfs, map(analysis.scale, keys)),
-        _widening(analysis),
+        _widening(analysis, keys),
         _exact_limits(analysis),
         methods.software(call),
     )
@@ -87,12 +87,12 @@ def _held_back(analysis: Analysis) -> str:
     return text * any(fits.held_back for fits in analysis.repeats)
 
 
-def _widening(analysis: Analysis) -> str:
-    if not (widening := analysis.widening()):
+def _widening(analysis: Analysis, keys: Sequence[Key]) -> str:
+    if not (widening := analysis.widening(keys)):
         return ""
     return (
         "Since the folds' models disagreed enough to leave a bias, standard errors were widened "
-        f"to allow for it, those of the average effects by up to {np.ceil(100 * widening):.0f}%."
+        f"to allow for it, by up to {np.ceil(100 * widening):.0f}%."
     )
 
 

@@ -86,6 +86,8 @@ def _briefly(selection: pd.DataFrame) -> str:
     if len(weights) == 1:
         brief = words_for(first).brief
         return f"{brief[0].upper()}{brief[1:]}."
+    if paper := [name for name in ("pchal", "pchar") if name in weights.index]:
+        return f"{words_for(paper[0]).brief}, stacked with a fit that adds chosen knots."
     others = [words_for(name).brief for name in weights.index[1:][weights[1:] >= _WORTH_NAMING]]
     then = "".join(f", then {brief}" for brief in others)
     return f"A stack, with most weight on {words_for(first).brief}{then}."

@@ -8,7 +8,7 @@ import pandas as pd
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.basis.imputation import Imputer
 from hapc_causal.basis.recoding import Fences
-from hapc_causal.causal.folds import describe_folds
+from hapc_causal.causal.folds import describe_folds, whole_clusters
 from hapc_causal.causal.keys import MEANS, Key
 from hapc_causal.causal.variance import SamplingDesign
 from hapc_causal.fitting.nuisance_fitter import fitted_row_count
@@ -16,6 +16,7 @@ from hapc_causal.reporting.call import Call
 from hapc_causal.reporting.fits import GIVEN, in_words, is_external, shares, words_for
 from hapc_causal.study.notes import counted
 from hapc_causal.study.predictions import prediction_keys
+from hapc_causal.study.sites import varies_within
 from hapc_causal.study.study import Study
 
 TMLE = "targeted maximum likelihood estimation (TMLE; van der Laan and Rubin, 2006)"
@@ -117,8 +118,8 @@ def approximations(study: Study, selection: pd.DataFrame, low_rank: bool) -> str
     text = "Kernels were approximated on a sample of the rows." * low_rank
     if study.covariate_frame.isna().any(axis=None):
         text += (
-            " In the package's fits, a missing covariate was replaced by its median, with an "
-            "indicator of being missing."
+            " In the package's fits, a missing covariate (or each indicator of a missing label) "
+            "was replaced by its median, with an indicator of being missing."
         )
     return text * used_bases(selection)
 
@@ -156,16 +157,25 @@ def _own_models(
     if selection["member"].str.contains("outcome's").any():
         text += " What was chosen for the outcome was also offered to the propensity's stack."
     if "outcome" in tables:
-        text += " The outcome's fit was undersmoothed"
-        forced = call.learner == "library" and study.follow_up is None
-        text += ", and held any terms chosen for the treatment, unpenalised." if forced else "."
+        text += f" The outcome's fit was undersmoothed{_treatments_terms(study, call)}."
     if (n_fitted := fitted_row_count(len(study.arm))) < len(study.arm):
         text += f" These fits were trained within a random sample of about {n_fitted:,} rows."
     if call.learner == "library":
         X = Imputer.fit(study.covariates)(study.covariates)
         if (Fences.fit(X)(X) != X).any():
-            text += " In them, far-outlying values of covariates were pulled in towards the rest."
+            text += " In these fits, far-outlying covariates were pulled in towards the rest."
     return text
+
+
+def _treatments_terms(study: Study, call: Call) -> str:
+    if call.learner != "library" or study.follow_up is not None:
+        return ""
+    cluster, unless = whole_clusters(study), ""
+    if cluster is not None:
+        if not varies_within(study.arm, cluster):
+            return ""
+        unless = ", unless a fold's treatment went largely by cluster"
+    return f", and held any terms chosen for the treatment, unpenalised{unless}"
 
 
 def folds(study: Study, selection: pd.DataFrame, *, targeted: bool) -> str:

@@ -64,9 +64,8 @@ class PooledEstimates(Indexed):
         )
 
     def _page(self) -> Page:
-        return pooled_page(
-            self._results[0]._page().title, [()] * len(self._results), pooled_rows([self])
-        )
+        title = self._results[0]._page().title
+        return pooled_page(title, [()] * len(self._results), (), pooled_rows([self]))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,8 +98,9 @@ class PooledResult(PooledEstimates):
         return pooled_methods(len(self._results), self._results[0]._paragraph(estimands))
 
     def _page(self) -> Page:
-        cautions = [result._cautions for result in self._results]
-        return pooled_page(self._results[0]._page().title, cautions, pooled_rows([self]))
+        first, cautions = self._results[0], [result._cautions for result in self._results]
+        notes = first._analysis.study.notes
+        return pooled_page(first._page().title, cautions, notes, pooled_rows([self]))
 
 
 def pooled_rows(pooled: Sequence[PooledEstimates]) -> Table:
@@ -128,14 +128,22 @@ def pooled_methods(n_results: int, first_paragraph: str) -> str:
 
 
 def pooled_page(
-    title: str, cautions: Sequence[Sequence[str]], table: Table, further: Table = ()
+    title: str,
+    cautions: Sequence[Sequence[str]],
+    notes: Sequence[str],
+    table: Table,
+    further: Table = (),
 ) -> Page:
-    """Of each result's ``cautions``, it shows those of the first that has any."""
+    """Of each result's ``cautions``, it shows those of the first that has any.
+
+    The ``notes`` are those of the first data set.
+    """
     warned = [own for own in cautions if own]
     facts = [("Warning", text) for own in warned[:1] for text in own]
     if warned:
         count = f"{len(warned)} of the {len(cautions)} data sets"
         facts.append(("Note", f"There were warnings for {count}. All are in .notes."))
+    facts += [("Note", f"In the first data set: {note}") for note in notes]
     pooling = f"{_RULES}. FMI is the fraction of missing information."
     lead = f"Pooled over {len(cautions)} imputed data sets."
     return Page(title, lead, table, [*facts, ("Pooling", pooling)], further=further)

@@ -81,4 +81,5 @@ class PooledSurvivalResult(Printed):
         for measures in main_measures(follow_up, first._estimates):
             of_rows = [measure for measure in measures for _ in first._estimates[measure]]
             tables.append(under_names(follow_up, of_rows, pooled_rows(list(self._pool(measures)))))
-        return pooled_page(first._page().title, [one._cautions for one in self._results], *tables)
+        cautions, notes = [one._cautions for one in self._results], first._analysis.study.notes
+        return pooled_page(first._page().title, cautions, notes, *tables)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 
 from hapc_causal.causal.inference import Estimate
 from hapc_causal.causal.keys import RATIOS
@@ -31,7 +32,7 @@ class Subgroups(Printed):
     df : int
         Its degrees of freedom.
     p_value : float
-        Its p-value.
+        Its p-value, from Hotelling's distribution if the variances have finite degrees of freedom.
     """
 
     statistic: float
@@ -86,7 +87,9 @@ class Subgroups(Printed):
         rows = zip(self._labels(), self._sizes, cell_rows(self._estimates), strict=True)
         table = [["", "Rows", *headings(self._confidence)]]
         table += [[label, f"{size:,}", *cells] for label, size, cells in rows]
-        test = f"Wald statistic {self.statistic:.2f} on {self.df} df, p = {self.p_value:.2g}."
+        test = f"Wald statistic {self.statistic:.2f} on {self.df} df, p = {self.p_value:.2g}"
+        plain = np.isclose(self.p_value, chdtrc(self.df, self.statistic), rtol=1e-9, atol=0)
+        test += "." if plain else ", with Hotelling's small-sample correction."
         if np.isnan(self.statistic):
             test = "Not tested: a subgroup's ratio is undefined, as a risk in it is 0 or 1."
         title = f"{self._estimand} by {self._by}"

@@ -159,7 +159,7 @@ def inference_fact(analysis: Analysis) -> str:
     parts.append(f"standard errors from {analysis.design.describe()}")
     if study.binary_outcome:
         parts[-1] += ", on the log scale for ratios"
-    if widening := analysis.widening():
+    if widening := analysis.widening(analysis.estimands):
         parts.append(f"widened by up to {np.ceil(100 * widening):.0f}% for the fits' own error")
     if (df := analysis.degrees_of_freedom(Key("ATE", 1))) < np.inf:
         whose = " for the ATE" if analysis.design.method == "auto" else ""
@@ -173,7 +173,9 @@ def overlap_fact(analysis: Analysis) -> str:
         f"{size:,.0f} ({level})"
         for size, level in zip(table["effective_size"], analysis.study.arm_levels, strict=True)
     )
+    whose = "" if analysis.study.observed.all() else " of the rows with an outcome"
     return (
         f"Probabilities are floored at {bound_range(analysis.bounds)}, which affects "
-        f"{table['share_at_bound'].max():.1%} of rows in the worst arm. Effective sizes: {sizes}."
+        f"{table['share_at_bound'].max():.1%} of rows in the worst arm. "
+        f"Effective sizes{whose}: {sizes}."
     )

@@ -125,7 +125,8 @@ def survival_summary(
         ("Censoring", _censoring(analysis, times[-1], latest)),
         *(("Note", message) for message in notes),
     ]
-    title = f"Effect of {study.treatment_name} on the risk of {follow_up.event_name}, by TMLE"
+    event = f"{'each cause in ' * (len(follow_up.causes) > 1)}{follow_up.event_name}"
+    title = f"Effect of {study.treatment_name} on the risk of {event}, by TMLE"
     risks, means = (
         measure_rows(analysis, {measure: estimates[measure] for measure in measures})
         for measures in main_measures(follow_up, estimates)

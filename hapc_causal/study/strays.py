@@ -51,7 +51,7 @@ def _note_far_values(column: Numbers, notes: Notes) -> None:
             quoting(
                 f"Column {column.name!r} has a stray value in {rows}, far outside the others",
                 f": {shown}, where they run from {low} to {high}",
-                ". It was used as it is. If it is a slip, or a code for a missing value, correct "
+                ". It was kept. If it is a slip, or a code for a missing value, correct "
                 "it or replace it with NaN.",
             )
         )

@@ -98,3 +98,10 @@ def test_what_is_not_several_results(results):
         pool(results[0])
     with pytest.raises(TypeError, match=r"results\[0\] is a DataFrame"):
         pool([result.to_frame() for result in results])
+
+
+@pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+def test_the_summary_says_what_was_dropped():
+    df = DF.assign(v=DF["v"].mask(DF.index < 5))
+    pooled = pool([fit(seed, df=df, missing_covariates="drop") for seed in range(2)])
+    assert "Dropped 5 rows" in str(pooled)

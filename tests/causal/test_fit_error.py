@@ -1,5 +1,7 @@
 """The allowance for the fits' own error."""
 
+import re
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -50,6 +52,24 @@ def test_unsettled_fits_widen_the_interval_and_say_so(noiseless):
     for text in (str, lambda one: one.methods()):
         assert "widened" in text(result)
         assert "widened" not in text(plain)
+
+
+def test_a_projection_on_nothing_allows_for_the_same_bias_as_the_effect(noiseless):
+    df, result = noiseless
+    both = result, with_the_same_fits(df, result)
+    effect = [one.std_error for one in both]
+    projected = [one.projection([])["std_error"][0] for one in both]
+    # The manual's formula, solved for the bias.
+    biases = [(wide**2 - plain**2) / 2 + (0.3 * plain) ** 2 for wide, plain in (effect, projected)]
+    assert biases[1] == pytest.approx(biases[0])
+
+
+@pytest.mark.parametrize("estimand", ["ATE", "ATO", "EY1"])
+def test_the_methods_give_the_widening_of_the_estimand_asked_for(noiseless, estimand):
+    df, result = noiseless
+    factor = result[estimand].std_error / with_the_same_fits(df, result)[estimand].std_error
+    stated = re.findall(r"allow for it, by up to (\d+)%", result.methods(estimand))
+    assert int(*stated) == np.ceil(100 * factor - 100 - 1e-6)
 
 
 def test_the_allowance_follows_the_outcomes_units(noiseless):

@@ -194,6 +194,24 @@ def test_methods_say_when_the_fits_left_rows_out_or_pulled_a_value_in(fitted, mo
     assert "pulled in" not in fitted.methods()
 
 
+def test_methods_claim_the_treatments_terms_only_where_they_can_be_held(fitted):
+    villages = DF.assign(village=ROW // 10, a=ROW // 10 % 2)
+    by_village = tmle(villages, "a", "y", "u", cluster="village", n_folds=2, max_degree=1)
+    assert "chosen for the treatment, unpenalised." in fitted.methods()
+    assert "chosen for the treatment" not in by_village.methods()
+
+
+def test_a_summary_names_the_papers_learner():
+    result = tmle(DF, "a", "y", "u", learner="pchal", n_folds=2)
+    assert re.search(r"Outcome model +PCHAL", str(result))
+
+
+def test_subgroups_say_when_the_p_value_is_not_the_chi_squares():
+    halves = DF["u"] > 0
+    assert "Hotelling" in str(given().subgroups(halves))
+    assert "Hotelling" not in str(given(variance="influence").subgroups(halves))
+
+
 def test_methods_give_the_seed_that_was_drawn():
     first = tmle(DF, "a", "y", "u", **OWN, random_state=None)
     seed = int(re.search(r"seed (\d+)", first.methods())[1])

@@ -47,7 +47,7 @@ def test_a_site_is_adjusted_for(W, cluster):
     result = tmle(hospitals(), "a", "y", W, cluster=cluster, n_folds=3, n_jobs=1, **LINEAR)
     assert abs(result.estimate) < 0.2
     assert (result.predictions.groupby(SITE)["fold"].nunique() == 3).all()
-    assert "rows of every site" in " ".join(str(result).split())
+    assert "rows of each site" in " ".join(str(result).split())
 
 
 def test_the_default_learner_adjusts_for_a_site():
