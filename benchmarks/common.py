@@ -3,9 +3,11 @@
 import argparse
 import multiprocessing
 import resource
+import sys
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from importlib import import_module
 from pathlib import Path
 
 import numpy as np
@@ -86,7 +88,7 @@ class Store:
         }
         tasks = [task for task in tasks if task not in finished]
         outcomes = Parallel(jobs, return_as="generator", batch_size=1)(
-            delayed(_on_one_thread)(measure, *task) for task in tasks
+            delayed(_on_one_thread)(_importable(measure), *task) for task in tasks
         )
         self.folder.mkdir(parents=True, exist_ok=True)
         for (_, *keys), outcome in zip(tasks, outcomes, strict=True):
@@ -94,6 +96,13 @@ class Store:
                 path = self.folder / f"{method}.csv"
                 row = pd.DataFrame([dict(zip(self.keys, keys, strict=True)) | values])
                 row.to_csv(path, mode="a", header=not path.exists(), index=False)
+
+
+def _importable(function: Callable) -> Callable:
+    """A script's function by its module's real name: scipy's ufuncs do not pickle in __main__."""
+    if getattr(function, "__module__", None) != "__main__":
+        return function
+    return getattr(import_module(sys.modules["__main__"].__spec__.name), function.__name__)
 
 
 def _on_one_thread(function: Callable, *args):
@@ -152,6 +161,8 @@ def geometric_mean(ratios) -> float:
 def print_table(title: str, table: pd.DataFrame | list[dict]) -> None:
     """Print a Markdown table, with three significant digits."""
     table = pd.DataFrame(table)
+    if table.empty:
+        return
     lines = [list(map(str, table.columns)), ["---"] * table.shape[1]]
     lines += [list(map(format_cell, row)) for row in table.itertuples(index=False)]
     print(f"\n**{title}**\n")
