@@ -36,6 +36,10 @@ _BY_CHANCE = 0.001
 _HALF, _FIFTH, _FAIR_SHARES = 0.5, 0.2, 10
 # With this share of copies, a model can look rows up, and its propensities say nothing of overlap.
 _MANY_COPIES = 0.1
+_ROUGH = (
+    "The intervals rest on a large-sample approximation, and may be too narrow: treat them as "
+    "rough."
+)
 
 
 def effective_size(weights: FloatArray) -> float:
@@ -199,33 +203,51 @@ def _about_unit(study: Study, unit: int, is_cluster: bool, words: str) -> str:
     return quoting("One row", f" (index {study.index[[unit]].tolist()[0]!r})", words)
 
 
-def sparse_arms(study: Study, rows: BoolArray, arms: Iterable[int]) -> list[str]:
+def sparse_arms(
+    study: Study, rows: BoolArray, arms: Iterable[int], *, count_outcomes: bool = True
+) -> list[str]:
     """Arms that have, among ``rows``, too few events, rows or clusters for a normal interval."""
     messages = []
     for arm in arms:
         own = rows & (study.arm == arm) & study.observed
-        where = f"The arm {study.describe_arm(arm)} has"
         unit, n_units = "row", int(own.sum())
         if study.cluster is not None:
             unit, n_units = "cluster", len(np.unique(study.cluster[own]))
-        events = int(study.outcome[own].sum()) if study.binary_outcome else FEW_EVENTS
-        others = int(own.sum()) - events if study.binary_outcome else FEW_EVENTS
-        fewest, kind = min((events, "event"), (others, "non-event"))
-        if fewest == 0:
-            ratios = "OR is" if events else "RR and OR are"
-            messages.append(
-                f"{where} no {kind}s. Its risk is estimated as {int(events > 0)} with no standard "
-                f"error, so intervals of differences are too narrow, and "
-                f"the {ratios} undefined (NaN). Use an "
-                "exact method, or merge arms."
-            )
-        elif fewest < FEW_EVENTS or n_units < _FEW_UNITS:
-            count = counted(fewest, kind) if fewest < FEW_EVENTS else counted(n_units, unit)
-            messages.append(
-                f"{where} only {count}. The intervals rest on a large-sample approximation, and "
-                "may be too narrow: treat them as rough."
-            )
+        lack = None
+        if count_outcomes:
+            lack = (_few_events if study.binary_outcome else _little_variation)(study.outcome[own])
+        if lack is None and n_units < _FEW_UNITS:
+            lack = f"only {counted(n_units, unit)}. {_ROUGH}"
+        if lack is not None:
+            messages.append(f"The arm {study.describe_arm(arm)} has {lack}")
     return messages
+
+
+def _few_events(y: FloatArray) -> str | None:
+    events = int(y.sum())
+    fewest, kind = min((events, "event"), (len(y) - events, "non-event"))
+    if fewest == 0:
+        ratios = "OR is" if events else "RR and OR are"
+        return (
+            f"no {kind}s. Its risk is estimated as {int(events > 0)} with no standard error, so "
+            f"intervals of differences are too narrow, and the {ratios} undefined (NaN). Use an "
+            "exact method, or merge arms."
+        )
+    return f"only {counted(fewest, kind)}. {_ROUGH}" if fewest < FEW_EVENTS else None
+
+
+def _little_variation(y: FloatArray) -> str | None:
+    """A count or a cost that is nearly always 0 is a rare event by another name."""
+    n_others = int(np.sum(y != np.median(y)))
+    if n_others == 0:
+        return (
+            "the same outcome in every row. Nothing shows how that arm varies, so its intervals "
+            "and those of differences are too narrow, and if the outcome is 0 the MR is undefined "
+            "(NaN). Use an exact method, or merge arms."
+        )
+    if n_others < min(FEW_EVENTS, len(y) / 2):
+        return f"the same outcome in all but {counted(n_others, 'row')}. {_ROUGH}"
+    return None
 
 
 def _impossible_risks(study: Study, estimates: Mapping[Key, Estimate]) -> list[str]:

@@ -89,7 +89,7 @@ def counterfactual_mean(
     pull[rows] = h
 
     low, high = np.nanmin(study.outcome), np.nanmax(study.outcome)
-    if low == high or (study.binary_outcome and np.ptp(y) == 0):
+    if (y == low).all() or (y == high).all():
         # Nothing varies, and no fit should suggest otherwise. This is where TMLE's shift ends.
         return Linearised(float(y[0]), correction, (Part(correction, pull),))
     # How far each row's fit moves when the correction does.

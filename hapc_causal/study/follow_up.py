@@ -13,6 +13,7 @@ from hapc_causal.study.labels import as_categories
 from hapc_causal.study.levels import find_level, level_key, sort_key, yes_or_no
 from hapc_causal.study.notes import Notes, listing
 from hapc_causal.study.rows import Rows
+from hapc_causal.study.times import as_recorded, match_recorded
 
 ANY_CAUSE = "any"
 _MOST_CAUSES = 10
@@ -97,7 +98,7 @@ class FollowUp:
                 f"{option} is a duration, but {self.time_name!r} holds plain numbers, whose unit "
                 "is unknown. Pass a number in that unit."
             )
-        return np.unique(column.values)
+        return np.unique(match_recorded(column.values, self.time))
 
 
 def read_follow_up(
@@ -113,9 +114,11 @@ def read_follow_up(
             f"The event {event!r} is {listing(events.levels)} in every row, which means censored. "
             "With no events there is no risk to estimate."
         )
-    ending = events.keeping(causes).codes
+    ending, time_values = events.keeping(causes).codes, as_recorded(times.values)
+    if len(np.unique(time_values)) < len(np.unique(times.values)):
+        notes.add(f"Values of {time!r} that differ only by rounding error were taken as tied.")
     return FollowUp(
-        time=times.values.copy(),
+        time=time_values,
         ending=np.where(ending < 0, len(causes), ending),
         causes=tuple(events.levels[code] for code in causes),
         censored=tuple(events.levels[code] for code in lost),

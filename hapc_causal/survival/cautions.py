@@ -1,7 +1,6 @@
 """Reasons to doubt a risk or a restricted mean, in words that say what to do."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -21,10 +20,10 @@ def survival_cautions(
 ) -> list[str]:
     """``latest`` is the latest time that the data support."""
     arms = range(len(analysis.bounds))
-    # Events are counted by time and cause, in `time_cautions`.
-    study = replace(analysis.study, binary_outcome=False)
+    study = analysis.study
     found = design_cautions(study, [fits.propensity for fits in analysis.repeats], analysis.bounds)
-    found += sparse_arms(study, np.ones(len(study.arm), dtype=bool), arms)
+    # Events are counted by time and cause, in `time_cautions`.
+    found += sparse_arms(study, np.ones(len(study.arm), dtype=bool), arms, count_outcomes=False)
     found += time_cautions(analysis, measures, latest)
     return found or dominant_influence(analysis)
 
@@ -32,7 +31,7 @@ def survival_cautions(
 def time_cautions(
     analysis: SurvivalAnalysis, measures: Sequence[Measure], latest: float
 ) -> list[str]:
-    """Times that are too late for the censoring, or too early for the events."""
+    """Times that are too late for the censoring, or too early or late for the events."""
     study, follow_up = analysis.study, analysis.follow_up
     found = late_caution(follow_up, [measure.time for measure in measures], latest)
     causes = list(dict.fromkeys(measure.cause for measure in measures))
@@ -58,4 +57,29 @@ def time_cautions(
                 f"{follow_up.describe_time(time)}. {harm}. The bands in result.curves() allow for "
                 "few events."
             )
+    supported = {time for kind, time, _ in measures if kind == "risk" and time <= latest}
+    return found + _few_survivors(analysis, sorted(supported))
+
+
+def _few_survivors(analysis: SurvivalAnalysis, times: Sequence[float]) -> list[str]:
+    """A risk near 1 is as hard as one near 0."""
+    study, follow_up, found = analysis.study, analysis.follow_up, []
+    for arm in range(len(analysis.bounds)):
+        for time in times:
+            left = ~(follow_up.had(None, time) | follow_up.censored_before(time))
+            if (count := int(left[study.arm == arm].sum())) >= FEW_EVENTS:
+                continue
+            harm = "Intervals of risks from then on may be too narrow"
+            if count == 0:
+                harm = (
+                    "Its risk of any event is then estimated as 1 with no standard error, so "
+                    "intervals of differences and ratios are too narrow"
+                )
+            found.append(
+                f"The arm {study.describe_arm(arm)} has "
+                f"{'only ' + counted(count, 'row') if count else 'nobody'} still followed and free "
+                f"of events at {follow_up.describe_time(time)}. {harm}. Use an earlier time, or "
+                "the restricted mean."
+            )
+            break
     return found

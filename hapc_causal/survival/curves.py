@@ -53,7 +53,9 @@ def risk_curves(
     numbers: dict[Key, list[tuple[float, float, float]]] = defaultdict(list)
     pointwise: dict[Key, list[Any]] = defaultdict(list)
     totals: dict[Key, list[Any]] = defaultdict(list)
+    sizes = []
     for by_repeat in analysis.curves(times.tolist()):
+        sizes.append([effective_size(arm.known) for arm in by_repeat[0]])
         for key in keys:
             repeats = [measure.linearise(arms, key) for arms in by_repeat]
             spreads = [design.spread(one) for one in repeats]
@@ -66,12 +68,11 @@ def risk_curves(
                 else infer(repeats, design, analysis.level, measure.scale(key)).ci
             )
             totals[key].append(np.mean([one.totals for one in spreads], axis=0, dtype=np.float32))
-    sizes = [effective_size(arm.pull) for arm in by_repeat[0]]
     of_arm = [key for key in keys if key.name != "ATE"]
 
     def arm_limits(arm: int, level: float) -> FloatArray:
         risks, errors, dfs = np.transpose(numbers[of_arm[arm]])
-        return _exact_limits(risks, errors, dfs, sizes[arm], level)
+        return _exact_limits(risks, errors, dfs, np.transpose(sizes)[arm], level)
 
     curves = {}
     for key in keys:
@@ -104,9 +105,12 @@ def crude_curves(
 
 
 def _exact_limits(
-    risk: FloatArray, error: FloatArray, df: FloatArray, size: float, level: float
+    risk: FloatArray, error: FloatArray, df: FloatArray, size: FloatArray, level: float
 ) -> FloatArray:
-    """Limits for a risk. Until events tell otherwise, the arm counts as ``size`` rows."""
+    """Limits for a risk. Until events tell otherwise, the arm counts as ``size`` rows.
+
+    That falls with time, as censoring leaves fewer rows in which an event could be seen.
+    """
     one_row, tail = 1 / size, (1 - level) / 2
     n = (risk + one_row) * (1 - risk + one_row) / (error**2 + one_row**2 * (1 + one_row))
     n = n * np.square(ndtri(tail) / stdtrit(df, tail))

@@ -57,6 +57,7 @@ class ArmAtTime:
     """One arm's targeted risks and times lost, up to one time.
 
     ``weights`` are the population's. ``rows`` are the arm's, and ``pull`` their weights 1 / g.
+    ``known`` are their weights 1 / (g G), which are zero for those censored by then.
     """
 
     risks: Accrued
@@ -64,6 +65,7 @@ class ArmAtTime:
     weights: FloatArray
     rows: IntArray
     pull: FloatArray
+    known: FloatArray
 
     def linearise(self, cause: int | None, *, area: bool) -> Linearised:
         """The risk of a cause (``None``: of any), or with ``area`` the time lost to it."""
@@ -74,7 +76,7 @@ class ArmAtTime:
         correction = np.zeros(len(self.weights))
         if seen == 0 or (not area and mean.value > 1 - 1e-9):
             # Nothing varies. The part still tells how many rows the arm counts as.
-            return Linearised(float(seen > 0), correction, (Part(correction, self.pull),))
+            return Linearised(float(seen > 0), correction, (Part(correction, self.known),))
         correction[self.rows] = accrued.correction[causes].sum(axis=0) / self.weights.mean()
         # The shifts divide by the weights that the arm has, and not by those it should have.
         residuals = Part(correction * mean.value / seen, self.pull)
@@ -95,7 +97,7 @@ def targeted_curves(
     pull[rows] = step.period.weights
     # What accrued up to `start`, where the period of `step` begins.
     start, risks = 0.0, step.accrue(np.zeros(len(step.period.times)))
-    lost = risks
+    lost, known = risks, pull.copy()
 
     def up_to(time: float) -> tuple[Accrued, Accrued]:
         since = time - step.period.times
@@ -105,8 +107,10 @@ def targeted_curves(
     for time in times:
         while time > step.period.end and (following := next(steps, None)) is not None:
             risks, lost = up_to(step.period.end)
+            known[step.period.rows] = step.period.weights_at(time)
             start, step = step.period.end, following
-        yield ArmAtTime(*up_to(time), weights, rows, pull)
+        known[step.period.rows] = step.period.weights_at(time)
+        yield ArmAtTime(*up_to(time), weights, rows, pull, known.copy())
 
 
 @dataclass(frozen=True)

@@ -92,7 +92,8 @@ def test_an_arm_with_no_events():
 def test_an_arm_in_which_everyone_has_had_the_event():
     df = cohort(censoring=0)
     df["t"] /= np.where(df["a"] == 0, 20, 1)
-    risk = fit(df, times=5).risk(5)
+    with pytest.warns(HAPCWarning, match="nobody still followed"):
+        risk = fit(df, times=5).risk(5)
     assert risk["EY0"].estimate == 1
     assert 0.5 < risk["EY1"].estimate < 0.8
 
@@ -262,3 +263,46 @@ def test_each_repeat_fits_the_hazards_on_landmarks_of_its_own():
     serial, threaded = (fit(df, n_repeats=2, n_jobs=k, **options).risk(1)["ATE"] for k in (1, 2))
     assert serial == threaded
     assert 1e-6 < abs(serial.estimate - once.estimate) < 0.2 * once.std_error
+
+
+@pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+@pytest.mark.parametrize("per_unit", [10, 12, 365.25])
+@pytest.mark.parametrize("stored", ["single", "single, then double", "ages"])
+def test_rounding_error_in_the_times_changes_nothing(per_unit, stored):
+    df = cohort(400)
+    df["t"] = np.ceil(3 * df["t"])
+    entry, time = 50 + 20 * df["v"], df["t"] / per_unit
+    time = entry + time - entry if stored == "ages" else time.astype("float32")
+    result = crude(df.assign(t=time if stored == "single" else time.astype(float)))
+    exact = crude(df)
+    for k in range(1, 8):
+        assert result.risk(k / per_unit).ci == pytest.approx(exact.risk(k).ci, rel=1e-9)
+    assert ("rounding error" in str(result)) == (stored == "ages")
+
+
+def test_a_time_just_before_an_event_does_not_count_it():
+    df = cohort(400)
+    result = crude(df.assign(t=np.ceil(df["t"]).astype("float32")), times=2)
+    assert result.risk(2 - 1e-9).estimate == pytest.approx(result.risk(1).estimate)
+
+
+def test_with_no_events_the_limit_rests_on_the_rows_still_followed():
+    # Of the treated arm's 200 rows, 20 are followed to the end.
+    row = np.arange(400)
+    df = pd.DataFrame({"a": row % 2, "t": np.where(row < 40, 5, row / 100)})
+    with pytest.warns(HAPCWarning, match="no events"):
+        result = fit(df.assign(e=1 * (row % 4 == 0)), [], n_folds=1, times=5)
+    last = result.curves().query("estimand == 'EY1'").iloc[-1]
+    assert result.risk(5)["EY1"].ci == pytest.approx((0, 1 - 0.025 ** (1 / 20)))
+    assert last["ci_upper"] == pytest.approx(1 - 0.025 ** (1 / 20))
+    assert last["band_upper"] >= last["ci_upper"]
+
+
+@pytest.mark.parametrize(("survivors", "words"), [(0, "nobody"), (3, "only 3 rows")])
+def test_an_arm_with_few_survivors_is_warned_of(survivors, words):
+    row = np.arange(60)
+    df = pd.DataFrame({"a": row % 2, "t": 1 + row / 20, "e": 1})
+    df.loc[np.where(row % 2, row < 2 * survivors, row < 20), ["t", "e"]] = 5, 0
+    with pytest.warns(HAPCWarning, match=f"a = 1 has {words} still followed"):
+        crude(df, times=5)
+    assert not crude(df, times=3).notes

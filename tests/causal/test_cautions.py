@@ -7,7 +7,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 from benchmarks import designs, scenarios
-from hapc_causal import aipw, tmle
+from hapc_causal import HAPCWarning, aipw, tmle
 from hapc_causal.causal.copies import count_copies
 from hapc_causal.causal.regions import empty_regions
 from tests.helpers import TRUE_FITS, cohort, read_study
@@ -146,3 +146,14 @@ def test_a_noisy_propensity_does_not_shrink_the_bias_bound(estimand):
             for one in (df, df.assign(g1=noisy))
         )
         assert 0.97 * right < wrong < 1.25 * right
+
+
+@pytest.mark.parametrize("estimator", [tmle, aipw])
+@pytest.mark.parametrize(("others", "words"), [(0, "every row"), (2, "all but 2 rows")])
+def test_a_count_that_is_nearly_always_zero_in_an_arm_is_warned_of(estimator, others, words):
+    row = np.arange(200)
+    y = np.where(row < 30, row < others, np.random.default_rng(0).poisson(0.8, 200))
+    df = pd.DataFrame({"a": 1 * (row < 30), "y": y, "q0": 0.8, "q1": row / 1000, "g1": 0.15})
+    with pytest.warns(HAPCWarning, match=f"a = 1 has the same outcome in {words}"):
+        result = estimator(df, "a", "y", [], predictions={key: key for key in ("q0", "q1", "g1")})
+    assert (result["EY1"].estimate == 0) == (others == 0)
