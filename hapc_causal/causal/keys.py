@@ -35,8 +35,10 @@ def find_key(
         raise KeyError(f"The estimand must be one of {listing(names, 9)}, not {wrong!r}.{why}")
     arms = [find_level(levels, label) for label in labels]
     match arms:
-        case [] | [int()] if name == "EY0":
+        case [] | [0] if name == "EY0":
             return Key(name, 0)
+        case [int(arm)] if name == "EY0":
+            return Key("EY1", arm)
         case [] if len(levels) == 2:
             return Key(name, 1)
         case [int(arm)] if arm:

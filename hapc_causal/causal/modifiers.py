@@ -8,7 +8,6 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal._runtime.warnings import warn
-from hapc_causal.causal.cautions import sparse_arms
 from hapc_causal.causal.estimands import Analysis
 from hapc_causal.causal.inference import Estimate, equality_test, infer
 from hapc_causal.causal.keys import Key
@@ -20,6 +19,7 @@ from hapc_causal.study.notes import Notes, counted, listing
 from hapc_causal.study.study import Study
 
 _MOST_SUBGROUPS = 50
+_INTERCEPT = "(intercept)"
 
 
 def read_modifiers(study: Study, modifiers: Any, option: str) -> list[Column]:
@@ -84,8 +84,10 @@ def _on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
     return series[study.kept].reset_index(drop=True)
 
 
-def split_into_subgroups(study: Study, column: Column, key: Key) -> dict[Any, BoolArray]:
-    """Each level's rows. Rows with no value form a subgroup of their own."""
+def split_into_subgroups(
+    study: Study, column: Column, key: Key, cautions: Callable[[BoolArray, Key], list[str]]
+) -> dict[Any, BoolArray]:
+    """Each level's rows, with a warning of its ``cautions``. Rows with no value are a level too."""
     groups = as_categories(column) if isinstance(column, Numbers) else column
     if len(groups.levels) > _MOST_SUBGROUPS:
         raise ValueError(
@@ -108,7 +110,7 @@ def split_into_subgroups(study: Study, column: Column, key: Key) -> dict[Any, Bo
                     f"{where}, the arm {study.describe_arm(arm)} has {counted(int(count), unit)} "
                     "with an outcome, too few for an effect. Merge that subgroup with another."
                 )
-        for message in sparse_arms(study, rows, key.arms):
+        for message in cautions(rows, key):
             warn(f"{where}: {message}")
     return masks
 
@@ -127,10 +129,43 @@ def project(analysis: Analysis, key: Key, columns: list[Column]) -> dict[str, Es
     """Regress each row's doubly robust effect on the modifiers."""
     names, design, to_own_units = _projection_design(columns, len(analysis.study.arm))
     combination = regress(analysis, row_effects(analysis, key), design)
-    return {
+    estimates = {
         name: infer(combination(multiples), analysis.design, analysis.level)
         for name, multiples in zip(names, to_own_units, strict=True)
     }
+    if lonely := _resting_on_one_unit(analysis.study, columns):
+        unit = "row" if analysis.study.cluster is None else "cluster"
+        warn(
+            f"The standard error is undefined (NaN) for {listing(lonely, 12)}: one side of the "
+            f"comparison is a single {unit}. Merge that value of the modifier with another."
+        )
+    for name in lonely:
+        estimates[name] = Estimate(estimates[name].estimate, np.nan, (np.nan, np.nan), np.nan)
+    return estimates
+
+
+def _resting_on_one_unit(study: Study, columns: list[Column]) -> list[str]:
+    """The terms that are fitted exactly to one row or cluster, so that their error cannot show."""
+    unit = np.arange(len(study.arm)) if study.cluster is None else study.cluster
+    lonely = []
+    for column in columns:
+        terms = _terms(column)
+        for name, values in terms.items():
+            # Is there a value that all the rows outside one unit share?
+            for usual in {values.min(), values.max(), np.quantile(values, 0.5, method="lower")}:
+                if np.ptp(unit[values != usual]) == 0:
+                    lonely += [name, *[_INTERCEPT] * bool(usual)]
+        if isinstance(column, Categories) and np.ptp(unit[column.codes == 0]) == 0:
+            lonely += [*terms, _INTERCEPT]
+    return list(dict.fromkeys(lonely))
+
+
+def _terms(column: Column) -> dict[str, FloatArray]:
+    """A number as it is, and an indicator of each label but the first."""
+    if isinstance(column, Numbers):
+        return {str(column.name): column.values}
+    levels = enumerate(column.levels[1:], 1)
+    return {f"{column.name}={level}": 1.0 * (column.codes == code) for code, level in levels}
 
 
 class RowEffects(NamedTuple):
@@ -188,18 +223,14 @@ def _projection_design(
     columns: list[Column], n_rows: int
 ) -> tuple[list[str], FloatArray, FloatArray]:
     """The terms' names, their standardised columns, and the map back to the user's units."""
-    terms: dict[str, FloatArray] = {"(intercept)": np.ones(n_rows)}
+    terms: dict[str, FloatArray] = {_INTERCEPT: np.ones(n_rows)}
     for column in columns:
         if column.missing.any():
             raise ValueError(
                 f"The modifier {column.name!r} is missing in "
                 f"{counted(int(column.missing.sum()), 'row')}. Pass a filled-in copy of it."
             )
-        if isinstance(column, Categories):
-            for code, level in enumerate(column.levels[1:], 1):
-                terms[f"{column.name}={level}"] = 1.0 * (column.codes == code)
-        else:
-            terms[str(column.name)] = column.values
+        terms |= _terms(column)
     design = np.column_stack(list(terms.values()))
     centres, ranges = np.median(design, axis=0), np.ptp(design, axis=0)
     centres[0], ranges[ranges == 0] = 0.0, 1.0

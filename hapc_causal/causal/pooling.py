@@ -46,6 +46,9 @@ def rubins_rules(
     observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
     df = float(1 / (share**2 / (m - 1) + 1 / observed_df) if share < 1 else m - 1)
     lower, upper = limits(value, error, df, level, scale, design).tolist()
+    if not error:
+        # A risk with no events has an exact limit, and no error to pool.
+        lower, upper = min(one.ci[0] for one in estimates), max(one.ci[1] for one in estimates)
     return PooledEstimate(
         float(np.exp(value)) if scale == "log" else value,
         error,

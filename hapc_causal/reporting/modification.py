@@ -5,9 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hapc_causal._runtime.arrays import BoolArray
+from hapc_causal.causal.cautions import sparse_arms
 from hapc_causal.causal.effect_curve import fit_curve
 from hapc_causal.causal.estimands import Analysis
-from hapc_causal.causal.keys import DIFFERENCES, RATIOS
+from hapc_causal.causal.keys import DIFFERENCES, RATIOS, Key
 from hapc_causal.causal.modifiers import (
     heterogeneity_test,
     project,
@@ -29,6 +31,9 @@ class Modification:
     def _outcome(self) -> str:
         """What the effect is on."""
         return str(self._analysis.study.outcome_name)
+
+    def _cautions_within(self, rows: BoolArray, key: Key) -> list[str]:
+        return sparse_arms(self._analysis.study, rows, key.arms)
 
     def subgroups(self, by: Any, estimand: Any = "ATE") -> Subgroups:
         """Estimate an effect within subgroups, and test whether it differs between them.
@@ -53,7 +58,7 @@ class Modification:
         columns = read_modifiers(study, by, "by")
         if len(columns) != 1:
             raise ValueError("by takes one column. Combine several into one Series of labels.")
-        masks = split_into_subgroups(study, columns[0], key)
+        masks = split_into_subgroups(study, columns[0], key, self._cautions_within)
         return Subgroups(
             *heterogeneity_test(analysis, key, list(masks.values())),
             _by=str(columns[0].name),

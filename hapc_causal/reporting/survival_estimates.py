@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.causal.inference import Estimate
 from hapc_causal.causal.keys import Key
 from hapc_causal.reporting.estimates import Estimates
@@ -14,6 +14,7 @@ from hapc_causal.reporting.subgroups import Subgroups
 from hapc_causal.reporting.summary import comparison
 from hapc_causal.reporting.survival_summary import describe_key, describe_measure, measure_rows
 from hapc_causal.survival.analysis import SurvivalAnalysis
+from hapc_causal.survival.cautions import subgroup_cautions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,6 +38,9 @@ class SurvivalEstimates(Estimates, Modification):
 
     def _weights(self, key: Key) -> FloatArray:
         return self._analysis.known_weights()
+
+    def _cautions_within(self, rows: BoolArray, key: Key) -> list[str]:
+        return subgroup_cautions(self._analysis, rows, key.arms)
 
     def subgroups(self, by: Any, estimand: Any = "ATE") -> Subgroups:
         """Estimate this effect within subgroups, and test whether it differs between them.

@@ -13,7 +13,7 @@ from hapc_causal.study.labels import as_categories
 from hapc_causal.study.levels import find_level, level_key, sort_key, yes_or_no
 from hapc_causal.study.notes import Notes, listing
 from hapc_causal.study.rows import Rows
-from hapc_causal.study.times import as_recorded, match_recorded
+from hapc_causal.study.times import as_recorded, has_blurred_ties, match_recorded
 
 ANY_CAUSE = "any"
 _MOST_CAUSES = 10
@@ -117,6 +117,12 @@ def read_follow_up(
     ending, time_values = events.keeping(causes).codes, as_recorded(times.values)
     if len(np.unique(time_values)) < len(np.unique(times.values)):
         notes.add(f"Values of {time!r} that differ only by rounding error were taken as tied.")
+    if has_blurred_ties(times.values):
+        notes.warn(
+            f"Many values of {time!r} nearly tie, as when one single-precision number is taken "
+            "from another. An event at a time that you ask for may then fall just after it. "
+            "Round the column to the precision with which it was recorded."
+        )
     return FollowUp(
         time=time_values,
         ending=np.where(ending < 0, len(causes), ending),

@@ -12,6 +12,8 @@ from hapc_causal._runtime.arrays import FloatArray
 # As a share of the time, or of a typical time if that is more.
 _ROUNDING_ERROR = 1e-11
 _WRITTEN_DIGITS = 6
+# Within a clump, gaps are under this share of a typical time. Between, they are many times wider.
+_BLUR, _APART, _FEWEST_TO_CLUMP = 1e-3, 30, 10
 
 
 def as_recorded(times: FloatArray) -> FloatArray:
@@ -35,7 +37,21 @@ def match_recorded(wanted: FloatArray, recorded: FloatArray) -> FloatArray:
     same = np.abs(nearest - wanted) <= _ROUNDING_ERROR * wanted
     # Five twelfths has no short decimal, so single precision leaves it a little off for good.
     endless = np.array([time % 1 > 0 and float(f"{time:.6g}") != time for time in nearest])
-    return np.where(same | (endless & (nearest == _as_written(wanted))), nearest, wanted)
+    single = (endless | (_single(wanted) == wanted)) & (nearest == _as_written(wanted))
+    return np.where(same | single, nearest, wanted)
+
+
+def has_blurred_ties(times: FloatArray) -> bool:
+    """Whether single-precision times lie in tight clumps, as differences of rounded ages do.
+
+    Their error is that of the ages, which are unknown, so it cannot be undone.
+    """
+    values = np.unique(times)
+    if len(values) < _FEWEST_TO_CLUMP or (_single(values) != values).any():
+        return False
+    gaps = np.sort(np.diff(values))[len(values) // 10 :]
+    tight = (gaps[:-1] < _BLUR * np.median(values)) & (gaps[:-1] % 1 > 0)
+    return bool((tight & (gaps[1:] > _APART * gaps[:-1])).any())
 
 
 def _single(values: FloatArray) -> np.ndarray:

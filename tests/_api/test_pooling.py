@@ -105,3 +105,11 @@ def test_the_summary_says_what_was_dropped():
     df = DF.assign(v=DF["v"].mask(DF.index < 5))
     pooled = pool([fit(seed, df=df, missing_covariates="drop") for seed in range(2)])
     assert "Dropped 5 rows" in str(pooled)
+
+
+@pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+def test_a_risk_with_no_events_keeps_its_exact_limit():
+    df = DF.assign(y=DF["y"] * (1 - DF["a"]), q1=0.0)
+    results = [fit(seed, df=df, variance="auto") for seed in range(2)]
+    assert pool(results)["EY1"].ci == results[0]["EY1"].ci
+    assert results[0]["EY1"].ci[1] > 0.01

@@ -277,6 +277,9 @@ def test_rounding_error_in_the_times_changes_nothing(per_unit, stored):
     exact = crude(df)
     for k in range(1, 8):
         assert result.risk(k / per_unit).ci == pytest.approx(exact.risk(k).ci, rel=1e-9)
+    for own in np.unique(time)[[0, 3, 6]]:
+        assert result.risk(own).ci == pytest.approx(exact.risk(round(own * per_unit)).ci, rel=1e-9)
+    assert "nearly tie" not in str(result)
     assert ("rounding error" in str(result)) == (stored == "ages")
 
 
@@ -306,3 +309,22 @@ def test_an_arm_with_few_survivors_is_warned_of(survivors, words):
     with pytest.warns(HAPCWarning, match=f"a = 1 has {words} still followed"):
         crude(df, times=5)
     assert not crude(df, times=3).notes
+
+
+def test_differences_of_single_precision_ages_are_warned_of():
+    df = cohort(400)
+    entry = (50 + 20 * df["v"]).round(1)
+    time = (entry + df["t"].round(1)).astype("float32") - entry.astype("float32")
+    with pytest.warns(HAPCWarning, match="nearly tie"):
+        crude(df.assign(t=time), times=2)
+    assert not crude(df.astype({"t": "float32"}), times=2).notes
+
+
+def test_few_survivors_in_a_subgroup_are_warned_of_for_a_risk_alone():
+    df = cohort(400)
+    frail = (df["v"] > 0).rename("frail")
+    df.loc[frail, "t"] /= 20
+    result = crude(df.assign(e=df["e"] | frail), times=2)
+    with pytest.warns(HAPCWarning, match="frail = True: The arm .* still followed"):
+        result.subgroups(frail)
+    assert np.isfinite(result.rmst(2).subgroups(frail).p_value)

@@ -198,3 +198,9 @@ def test_e_values_of_a_known_table():
     assert result.e_value().ci == pytest.approx(lower + np.sqrt(lower * (lower - 1)))
     assert given_truth(df.assign(a=1 - df["a"])).e_value().estimate == pytest.approx(2 + np.sqrt(2))
     assert given_truth(df, level=0.99999).e_value().ci == 1
+
+
+def test_a_mean_is_that_of_the_arm_that_is_named():
+    result = tmle(cohort(), "a", "y", [], reference=1)
+    assert result["EY0", 1] == result["EY0"]
+    assert result["EY0", 0] == result["EY1"] != result["EY0"]

@@ -13,7 +13,7 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from benchmarks import inference as benchmark
-from hapc_causal import aipw, tmle
+from hapc_causal import HAPCWarning, aipw, tmle
 from hapc_causal.causal.inference import simultaneous_level
 from hapc_causal.causal.linearised import Linearised
 from hapc_causal.causal.variance import VARIANCES, SamplingDesign
@@ -172,3 +172,22 @@ def test_one_far_modifier_is_corrected_by_its_own_leverage(far, variance, peer):
     assert intercept == pytest.approx(1, abs=0.02)
     # The far row shares the slope's side with others, and there the correction errs wide.
     assert 0.98 < slope < 1.4
+
+
+@pytest.mark.parametrize("cluster", [None, "c"])
+@pytest.mark.parametrize(
+    ("rare", "usual", "undefined"),
+    [
+        (1, 0, ["m"]),
+        (0, 1, ["(intercept)", "m"]),
+        ("z", "b", ["m=z"]),
+        ("a", "b", ["(intercept)", "m=b"]),
+    ],
+)
+def test_a_label_of_one_unit_has_no_standard_error(cluster, rare, usual, undefined):
+    df = cohort(200).assign(c=np.arange(200) // 10)
+    df["m"] = np.where(df.index < (10 if cluster else 1), rare, usual)
+    with pytest.warns(HAPCWarning, match=f"a single {'cluster' if cluster else 'row'}"):
+        table = given_fits(df, cluster=cluster).projection(df[["m", "u"]])
+    assert table.loc[table["std_error"].isna(), "term"].tolist() == undefined
+    assert table["estimate"].notna().all()
