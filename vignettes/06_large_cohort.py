@@ -1,7 +1,7 @@
 # %% [markdown]
 # # A large cohort, and the same on Dask
 # Large data needs no new arguments. The bases are built on a sample of the rows, and the fits pass
-# over all of them in blocks. Raise `n` to a million if you have a few minutes.
+# over all of them in blocks. Raise `n` to a million if you have a minute or two.
 
 # %%
 import time
