@@ -19,6 +19,7 @@ from hapc_causal.causal import modifiers
 from hapc_causal.causal.estimands import Analysis
 from hapc_causal.causal.keys import Key
 from hapc_causal.causal.nuisance import InitialFits
+from hapc_causal.causal.projection import project
 from hapc_causal.causal.targeting import propensity_bounds
 from hapc_causal.causal.variance import SamplingDesign
 from hapc_causal.study.columns import Numbers
@@ -102,7 +103,7 @@ def equal_subgroups(groups) -> Callable:
 
 def no_slope(modifier) -> Callable:
     column = Numbers("modifier", np.asarray(modifier, dtype=float))
-    return lambda analysis: modifiers.project(analysis, ATE, [column])["modifier"].ci
+    return lambda analysis: project(analysis, ATE, [column])["modifier"].ci
 
 
 def ten_subgroups(rng) -> Case:

@@ -16,7 +16,7 @@ from hapc_causal._runtime.warnings import warn
 from hapc_causal.causal.estimands import Analysis
 from hapc_causal.causal.inference import limits, over_repeats, simultaneous_level
 from hapc_causal.causal.keys import Key
-from hapc_causal.causal.modifiers import regress, row_effects
+from hapc_causal.causal.projection import regress, row_effects
 from hapc_causal.study.columns import Column, Numbers
 from hapc_causal.study.notes import counted
 from hapc_causal.study.study import Study

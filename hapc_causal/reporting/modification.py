@@ -12,10 +12,10 @@ from hapc_causal.causal.estimands import Analysis
 from hapc_causal.causal.keys import DIFFERENCES, RATIOS, Key
 from hapc_causal.causal.modifiers import (
     heterogeneity_test,
-    project,
     read_modifiers,
     split_into_subgroups,
 )
+from hapc_causal.causal.projection import project
 from hapc_causal.reporting.effect_curve import EffectCurve
 from hapc_causal.reporting.subgroups import Subgroups
 from hapc_causal.reporting.summary import versus
