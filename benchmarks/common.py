@@ -87,8 +87,9 @@ class Store:
             for keys in self.read(method)[self.keys].itertuples(index=False)
         }
         tasks = [task for task in tasks if task not in finished]
+        measure = _importable(measure)
         outcomes = Parallel(jobs, return_as="generator", batch_size=1)(
-            delayed(_on_one_thread)(_importable(measure), *task) for task in tasks
+            delayed(_on_one_thread)(measure, *task) for task in tasks
         )
         self.folder.mkdir(parents=True, exist_ok=True)
         for (_, *keys), outcome in zip(tasks, outcomes, strict=True):

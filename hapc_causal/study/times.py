@@ -7,7 +7,7 @@ not tie with a censoring at 0.2.
 
 import numpy as np
 
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
 
 # As a share of the time, or of a typical time if that is more.
 _ROUNDING_ERROR = 1e-11
@@ -21,7 +21,7 @@ def as_recorded(times: FloatArray) -> FloatArray:
     values, position = np.unique(times, return_inverse=True)
     if not values.any():
         return times.copy()
-    if (_single(values) == values).all():
+    if _is_single(values).all():
         values = np.where(values % 1 == 0, values, _as_written(values))
     typical = np.median(values[values > 0])
     slack = _ROUNDING_ERROR * np.maximum(values, typical)
@@ -37,7 +37,7 @@ def match_recorded(wanted: FloatArray, recorded: FloatArray) -> FloatArray:
     same = np.abs(nearest - wanted) <= _ROUNDING_ERROR * wanted
     # Five twelfths has no short decimal, so single precision leaves it a little off for good.
     endless = np.array([time % 1 > 0 and float(f"{time:.6g}") != time for time in nearest])
-    single = (endless | (_single(wanted) == wanted)) & (nearest == _as_written(wanted))
+    single = (endless | _is_single(wanted)) & (nearest == _as_written(wanted))
     return np.where(same | single, nearest, wanted)
 
 
@@ -47,7 +47,7 @@ def has_blurred_ties(times: FloatArray) -> bool:
     Their error is that of the ages, which are unknown, so it cannot be undone.
     """
     values = np.unique(times)
-    if len(values) < _FEWEST_TO_CLUMP or (_single(values) != values).any():
+    if len(values) < _FEWEST_TO_CLUMP or not _is_single(values).all():
         return False
     gaps = np.sort(np.diff(values))[len(values) // 10 :]
     tight = (gaps[:-1] < _BLUR * np.median(values)) & (gaps[:-1] % 1 > 0)
@@ -56,6 +56,10 @@ def has_blurred_ties(times: FloatArray) -> bool:
 
 def _single(values: FloatArray) -> np.ndarray:
     return values.clip(max=np.finfo(np.float32).max).astype(np.float32)
+
+
+def _is_single(values: FloatArray) -> BoolArray:
+    return _single(values) == values
 
 
 def _as_written(values: FloatArray) -> FloatArray:

@@ -47,12 +47,11 @@ def subgroup_cautions(
     """Too few rows, events or survivors among ``rows``, for the analysis's own measure."""
     study, measures = analysis.study, [analysis.measure]
     within = {arm: rows & (study.arm == arm) for arm in arms}
+    latest = latest_followed(study, analysis.follow_up, rows)
     return [
         *sparse_arms(study, rows, arms, count_outcomes=False),
         *_few_events(analysis, measures, within),
-        *_few_survivors(
-            analysis, measures, within, latest_followed(study, analysis.follow_up, rows)
-        ),
+        *_few_survivors(analysis, measures, within, latest),
     ]
 
 
