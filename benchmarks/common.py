@@ -43,6 +43,15 @@ def add_selection(
     )
 
 
+def add_draw_options(parser: argparse.ArgumentParser, draws: int) -> None:
+    parser.add_argument("--draws", type=int, default=draws)
+    parser.add_argument("--first-seed", type=int, default=FIRST_REPORTED_SEED)
+
+
+def seeds(args: argparse.Namespace) -> range:
+    return range(args.first_seed, args.first_seed + args.draws)
+
+
 def add_store_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--results", type=Path, default=RESULTS, help="where finished fits are kept"
@@ -65,7 +74,9 @@ class Store:
         path = self.folder / f"{method}.csv"
         if not path.exists():
             return pd.DataFrame(columns=self.keys)
-        return pd.read_csv(path).drop_duplicates(self.keys, keep="last")
+        # A scenario may be called "null".
+        results = pd.read_csv(path, keep_default_na=False, na_values=[""])
+        return results.drop_duplicates(self.keys, keep="last")
 
     def read_all(self, methods: Iterable[str]) -> pd.DataFrame:
         frames = [self.read(method).assign(method=method) for method in methods]

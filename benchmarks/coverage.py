@@ -1,7 +1,8 @@
 """Bias, error and coverage of the 95% interval for the effect, on simulated studies.
 
-Draws run seed by seed, so that an interrupted run is balanced over the scenarios. The
-study designs of `benchmarks.designs` are run only if ``--scenarios`` names them.
+Draws run seed by seed, so that an interrupted run is balanced over the scenarios. The study
+designs of `benchmarks.designs`, and `targeted_selection`, are run only if ``--scenarios`` names
+them.
 """
 
 import time
@@ -15,7 +16,8 @@ import pandas as pd
 import hapc_causal
 from benchmarks import common, designs, peers, scenarios
 
-SCENARIOS = {scenario.__name__: scenario for scenario in scenarios.SCENARIOS}
+USUAL = [scenario.__name__ for scenario in scenarios.SCENARIOS]
+SCENARIOS = {one.__name__: one for one in [*scenarios.SCENARIOS, scenarios.targeted_selection]}
 NAMES = [*SCENARIOS, *designs.DESIGNS]
 KEYS = ["scenario", "n", "seed"]
 
@@ -32,12 +34,18 @@ def peer(function, study: pd.DataFrame, **options) -> peers.Effect:
     return function(study, "A", "Y", scenarios.covariate_names(study), **options)
 
 
+def causal_forest(study: pd.DataFrame, seed: int) -> peers.Effect:
+    """With the cross-fitted propensity of `tmle`, whose time is counted in."""
+    propensity = estimate("tmle", study, seed).predictions["g1"].to_numpy()
+    return peer(peers.causal_forest, study, seed=seed, propensity=propensity)
+
+
 METHODS = {
     "oracle": partial(estimate, "tmle", predictions={"q0": "q0", "q1": "q1", "g1": "g1"}),
     "tmle": partial(estimate, "tmle"),
     "aipw": partial(estimate, "aipw"),
     "single_sample": partial(estimate, "tmle", n_folds=1),
-    "bcf": lambda study, seed: peer(peers.causal_forest, study, seed=seed),
+    "bcf": causal_forest,
     "regression": lambda study, seed: peer(peers.least_squares, study),
 }
 # Each of our methods, and the peers it is set beside.
@@ -158,14 +166,13 @@ def report_comparison(results: pd.DataFrame, ours: str, others: list[str]) -> No
 def main() -> None:
     parser = common.make_parser(__doc__)
     common.add_selection(parser, "--methods", dict.fromkeys([*METHODS, *DESIGN_METHODS]))
-    common.add_selection(parser, "--scenarios", NAMES, SCENARIOS)
+    common.add_selection(parser, "--scenarios", NAMES, USUAL)
     parser.add_argument("--sizes", nargs="+", type=int, default=[500, 2000])
-    parser.add_argument("--draws", type=int, default=200)
-    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
+    common.add_draw_options(parser, 200)
     common.add_store_options(parser)
     args = parser.parse_args()
 
-    seeds = range(args.first_seed, args.first_seed + args.draws)
+    seeds = common.seeds(args)
     store = common.Store(args.results / "coverage", KEYS)
     if not args.report_only:
         draws = list(product(args.sizes, seeds, args.scenarios))

@@ -101,9 +101,39 @@ def skewed_costs(n: int, rng: np.random.Generator) -> Design:
     return Design(df.assign(Y=np.where(df["A"], df["q1"], df["q0"]) * spread), {})
 
 
+def many_hospitals(n: int, rng: np.random.Generator) -> Design:
+    """A hospital for every 20 rows, of unequal size. Those with worse outcomes treat more."""
+    size, level = rng.lognormal(0, 0.5, n // 20), rng.normal(0, 0.7, n // 20)
+    site, df = rng.choice(len(size), n, p=size / size.sum()), _covariates(n, rng)
+    df = df.assign(log_odds=df["log_odds"] + 0.8 * level[site], q0=df["q0"] + level[site])
+    return Design(_assign_rows(df.assign(Wsite=pd.Categorical(site), q1=df["q0"] + 1), rng), {})
+
+
+def case_control(n: int, rng: np.random.Generator) -> Design:
+    """As many cases as controls, of a disease of 1 in 1,000 whose risk the treatment doubles."""
+    df = _covariates(n + 100_000, rng)
+    q0 = 0.001 * expit(0.8 * df["q0"] - 2) / 0.27
+    df = _assign_rows(df.assign(q0=q0, q1=2 * q0), rng)
+    risk = np.where(df["A"], df["q1"], df["q0"])
+    rows = [rng.choice(len(df), n // 2, p=chance / chance.sum()) for chance in (1 - risk, risk)]
+    Y = np.repeat([0, 1], n // 2)
+    df = df.iloc[np.concatenate(rows)].reset_index(drop=True)
+    df = df.assign(Y=Y, sampled_as=Y, weight=np.where(Y, risk.mean(), 1 - risk.mean()))
+    return Design(df, {"weights": "weight", "strata": "sampled_as"})
+
+
 DESIGNS: dict[str, Callable[[int, np.random.Generator], Design]] = {
     design.__name__: design
-    for design in (sites, by_cluster, survey, missing_outcomes, three_arms, skewed_costs)
+    for design in (
+        sites,
+        many_hospitals,
+        by_cluster,
+        survey,
+        case_control,
+        missing_outcomes,
+        three_arms,
+        skewed_costs,
+    )
 }
 
 

@@ -209,8 +209,7 @@ def main():
     parser = common.make_parser(__doc__)
     cheap = [case for case in CASES if not case.endswith("library")]
     common.add_selection(parser, "--cases", CASES, cheap)
-    parser.add_argument("--draws", type=int, default=500)
-    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
+    common.add_draw_options(parser, 500)
     common.add_store_options(parser)
     options = parser.parse_args()
 

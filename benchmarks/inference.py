@@ -15,15 +15,17 @@ from scipy.special import expit, logit
 
 from benchmarks import common
 from hapc_causal import HAPCWarning
-from hapc_causal.causal import modifiers
-from hapc_causal.causal.estimands import Analysis
-from hapc_causal.causal.keys import Key
-from hapc_causal.causal.nuisance import InitialFits
-from hapc_causal.causal.projection import project
-from hapc_causal.causal.targeting import propensity_bounds
-from hapc_causal.causal.variance import SamplingDesign
-from hapc_causal.study.columns import Numbers
-from hapc_causal.study.reading import ReadingOptions, prepare_study
+from hapc_causal.analysis.base import Analysis
+from hapc_causal.analysis.call import Call
+from hapc_causal.analysis.projection import project
+from hapc_causal.analysis.weights import propensity_bounds
+from hapc_causal.columns.reading import Numbers
+from hapc_causal.crossfit.dispatch import FittingOptions
+from hapc_causal.crossfit.nuisances import InitialFits
+from hapc_causal.estimators.point.analysis import PointAnalysis
+from hapc_causal.inference.heterogeneity import differences, equality_test
+from hapc_causal.inference.variance import SamplingDesign
+from hapc_causal.sample.reading import ReadingOptions, prepare_study
 
 # Each is a variance, and whether the estimator is TMLE.
 METHODS = {name: (name, True) for name in ["influence", "jackknife", "auto"]}
@@ -31,14 +33,18 @@ METHODS["auto, aipw"] = "auto", False
 CORRELATION = 0.2
 BATCH = 100
 WIDER = "width, auto / influence"
-ATE = Key("ATE", 1)
+CALL = Call.of("tmle", FittingOptions(), "auto")
 
 # A study, the options that describe it, and an interval that should hold zero.
 Case = tuple[pd.DataFrame, dict, Callable[[Analysis], tuple[float, float]]]
 
 
+def interval_of(analysis, name: str) -> tuple[float, float]:
+    return analysis.estimate([analysis.find(name)])[0].estimate.ci
+
+
 def no_effect(analysis: Analysis) -> tuple[float, float]:
-    return analysis.estimate([ATE])[0].ci
+    return interval_of(analysis, "ATE")
 
 
 def in_clusters(rng, n_clusters: int, sigma: float) -> pd.DataFrame:
@@ -86,11 +92,31 @@ def survey(rng) -> Case:
     return df, {"weights": "w", "cluster": "c", "strata": "s"}, no_effect
 
 
+def unequal_strata(weight: float, noise: float, rng) -> Case:
+    """Three of 15 strata of two clusters have ``weight`` times the weight, or the ``noise``."""
+    df = in_rows(rng, 600).assign(s=np.arange(600) // 40, c=np.arange(600) // 20)
+    errors = df["y"] - df["q0"] + df["a"] * rng.normal(0, 0.5, 30)[df["c"]]
+    w, size = (np.where(df["s"] < 3, factor, 1) for factor in (weight, noise))
+    df = df.assign(y=df["q0"] + size * errors, w=w)
+    return df, {"weights": "w", "cluster": "c", "strata": "s"}, no_effect
+
+
+def sample_effect(rng) -> Case:
+    """The SATT, where the effect varies far more than the noise does."""
+    df = in_rows(rng, 500, 0.3)
+    effects = 2.5 * df["x"]
+
+    def around_truth(analysis):
+        return np.subtract(interval_of(analysis, "SATT"), effects[df["a"]].mean())
+
+    return df.assign(y=df["y"] + df["a"] * effects, q1=df["q0"] + effects), {}, around_truth
+
+
 def rare_risk(rng) -> Case:
     df = in_rows(rng, 300).assign(y=rng.random(300) < 0.03, q0=0.03, q1=0.03)
 
     def around_truth(analysis):
-        return np.subtract(analysis.estimate([Key("EY0", 0)])[0].ci, 0.03)
+        return np.subtract(interval_of(analysis, "EY0"), 0.03)
 
     return df, {}, around_truth
 
@@ -98,12 +124,17 @@ def rare_risk(rng) -> Case:
 def equal_subgroups(groups) -> Callable:
     """An interval that holds zero just when the test accepts."""
     masks = [np.asarray(groups == level) for level in np.unique(groups)]
-    return lambda analysis: (0.05 - modifiers.heterogeneity_test(analysis, ATE, masks)[2], np.inf)
+
+    def interval(analysis):
+        estimates = [analysis.influence(analysis.find("ATE"), rows) for rows in masks]
+        return 0.05 - equality_test([differences(estimates, analysis.design)])[2], np.inf
+
+    return interval
 
 
 def no_slope(modifier) -> Callable:
     column = Numbers("modifier", np.asarray(modifier, dtype=float))
-    return lambda analysis: project(analysis, ATE, [column])["modifier"].ci
+    return lambda analysis: project(analysis, analysis.find("ATE"), [column])["modifier"].ci
 
 
 def ten_subgroups(rng) -> Case:
@@ -143,9 +174,12 @@ INTERVALS = {
     "rows treated within 20 clusters; sigma 1": within_clusters,
     "lognormal weights": weighted,
     "15 strata of 2 clusters": survey,
+    "3 of 15 strata with 8 times the weight": partial(unequal_strata, 8, 1),
+    "3 of 15 strata with 8 times the noise": partial(unequal_strata, 1, 8),
     "500 independent rows": partial(independent, 500, 0.5),
     "400 rows, 5% treated": partial(independent, 400, 0.045),
     "a risk of 3%": rare_risk,
+    "the SATT": sample_effect,
 }
 TESTS = {
     "10 subgroups of 100 rows": ten_subgroups,
@@ -164,11 +198,15 @@ def one_draw(case: str, seed: int) -> dict:
         warnings.simplefilter("ignore", HAPCWarning)
         study = prepare_study(df, "a", "y", [], ReadingOptions(**options))
     outcome, propensity = np.c_[df["q0"], df["q1"]], np.c_[1 - df["g1"], df["g1"]]
-    fits = InitialFits(outcome, propensity, None, np.zeros(len(df), dtype=int), pd.DataFrame())
+    fits = InitialFits(
+        outcome, propensity, None, fold=np.zeros(len(df), dtype=int), selection=pd.DataFrame()
+    )
     record = {}
     for name, (variance, targeted) in METHODS.items():
         design = SamplingDesign.of(study, variance)
-        analysis = Analysis(study, [fits], propensity_bounds(study), targeted, 0.95, design)
+        analysis = PointAnalysis(
+            study, [fits], propensity_bounds(study), 0.95, design, CALL, targeted
+        )
         lower, upper = interval(analysis)
         record |= {name: lower <= 0 <= upper, f"width, {name}": upper - lower}
     return record

@@ -50,12 +50,11 @@ def measure(n: int, seed: int) -> list[dict]:
 def main() -> None:
     parser = common.make_parser(__doc__)
     parser.add_argument("--sizes", nargs="+", type=int, default=[100, 300, 500])
-    parser.add_argument("--draws", type=int, default=50)
-    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
+    common.add_draw_options(parser, 50)
     parser.add_argument("--jobs", type=int, default=1)
     args = parser.parse_args()
 
-    seeds = range(args.first_seed, args.first_seed + args.draws)
+    seeds = common.seeds(args)
     tasks = (delayed(measure)(n, seed) for n in args.sizes for seed in seeds)
     results = pd.DataFrame([row for rows in Parallel(args.jobs)(tasks) for row in rows])
     rows = [

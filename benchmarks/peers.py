@@ -111,8 +111,10 @@ def double_ml(*arguments, **options) -> Effect:
     return Effect(fit.coef[0], fit.se[0], tuple(fit.confint().to_numpy()[0]))
 
 
-def causal_forest(df: pd.DataFrame, A: str, Y: str, W: list[str], seed: int) -> Effect:
-    """stochtree's Bayesian causal forest, with its own propensity model and 500 draws.
+def causal_forest(
+    df: pd.DataFrame, A: str, Y: str, W: list[str], seed: int, propensity: np.ndarray
+) -> Effect:
+    """stochtree's Bayesian causal forest, given a cross-fitted propensity and 600 burn-in draws.
 
     The Bayesian bootstrap of the rows makes its interval one for the population's effect.
     """
@@ -120,7 +122,8 @@ def causal_forest(df: pd.DataFrame, A: str, Y: str, W: list[str], seed: int) -> 
 
     model = BCFModel()
     X, arm, y = (df[names].to_numpy(float) for names in (W, A, Y))
-    model.sample(X, arm, y, num_mcmc=500, general_params={"random_seed": seed, "num_threads": 1})
+    general = {"random_seed": seed, "num_threads": 1}
+    model.sample(X, arm, y, propensity, num_burnin=600, num_mcmc=500, general_params=general)
     effects = model.tau_hat_train
     shares = np.random.default_rng(seed).dirichlet(np.ones(len(df)), effects.shape[1])
     draws = np.sum(shares.T * effects, axis=0)

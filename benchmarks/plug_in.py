@@ -86,12 +86,11 @@ def main() -> None:
     )
     common.add_selection(parser, "--scenarios", NAMES, DEFAULT_NAMES)
     parser.add_argument("--n", type=int, default=500)
-    parser.add_argument("--draws", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
+    common.add_draw_options(parser, 100)
     common.add_store_options(parser)
     args = parser.parse_args()
 
-    seeds = range(args.first_seed, args.first_seed + args.draws)
+    seeds = common.seeds(args)
     store = common.Store(args.results / "plug_in", KEYS)
     if not args.report_only:
         tasks = product(seeds, args.scenarios, args.learners)

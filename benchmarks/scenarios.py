@@ -245,6 +245,39 @@ def impedance(n: int, rng: np.random.Generator) -> Population:
     return Population(W, expit(0.8 * size - 1), 15 * size, 15 * size + 2)
 
 
+def hard_baseline(n: int, rng: np.random.Generator) -> Population:
+    """Nie and Wager (2021), setup C: a constant effect, and a baseline that bends with an index."""
+    W = rng.normal(size=(n, 6))
+    q0 = 2 * np.logaddexp(0, W[:, :3].sum(axis=1)) - 0.5
+    return Population(W, expit(-W[:, 1] - W[:, 2]), q0, q0 + 1)
+
+
+def unrelated_arms(n: int, rng: np.random.Generator) -> Population:
+    """Nie and Wager (2021), setup D: each arm follows its own columns."""
+    W = rng.normal(size=(n, 6))
+    g1 = 1 / (1 + np.exp(-W[:, 0]) + np.exp(-W[:, 1]))
+    return Population(W, g1, W[:, 3:5].sum(axis=1).clip(0), W[:, :3].sum(axis=1).clip(0))
+
+
+def decaying(n: int, rng: np.random.Generator) -> Population:
+    """After Belloni and others (2017), as in DoubleML's `make_irm_data`: slopes fall as 1 / j²."""
+    columns = np.arange(20)
+    covariance, slopes = 0.5 ** np.abs(columns - columns[:, None]), 1 / (columns + 1) ** 2
+    W = rng.multivariate_normal(np.zeros(20), covariance, n, method="cholesky")
+    score = W @ slopes / np.sqrt(slopes @ covariance @ slopes)
+    return Population(W, expit(np.pi / np.sqrt(3) * score), np.zeros(n), 0.5 + score)
+
+
+def targeted_selection(n: int, rng: np.random.Generator) -> Population:
+    """After Hahn, Dorie and Murray (2019): the outcome bends with an extreme propensity."""
+    W = rng.normal(size=(n, 12))
+    W[:, 1] = 0.3 * W[:, 0] + 0.8 * np.exp(0.6 * W[:, 1]) - 1
+    W[:, 6:] = W[:, 6:] > 0.5
+    g1 = expit(1 - 2.2 * (W[:, 0] + W[:, 1] + 0.3 * W[:, 6]))
+    q0 = 1.5 * W[:, 1] - 12 * np.sin(ndtr(g1))
+    return Population(W, g1, q0, q0 + 0.5 + 0.5 * (W[:, 2] * W[:, 7] + W[:, 8] - W[:, 9]))
+
+
 # These played no part in choosing any default.
 SET_ASIDE: list[Scenario] = [ripple, clinic, guideline, impedance]
 ORDINARY: list[Scenario] = [
@@ -271,6 +304,15 @@ HARD: list[Scenario] = [
     assay,
 ]
 SCENARIOS = [*ORDINARY, *HARD, *SET_ASIDE]
+# Designed by others. The first three are among the scenarios above.
+PUBLISHED: list[Scenario] = [
+    kang_schafer,
+    curved_product,
+    prognosis,
+    hard_baseline,
+    unrelated_arms,
+    decaying,
+]
 
 
 def draw(scenario: Scenario, n: int, seed: int) -> pd.DataFrame:

@@ -2,10 +2,13 @@
 
 The estimands are the differences in the risk of cause 1 and in restricted mean survival, at the
 scenario's horizon. A band covers if it holds the true curve at every time that `curves` lists.
+The oracle has the true propensity and hazards. A case-cohort study's efficient standard error is
+that of its whole cohort.
 """
 
 import time
 import warnings
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -13,9 +16,25 @@ import numpy as np
 import hapc_causal
 from benchmarks import common
 from benchmarks.survival_scenarios import SCENARIOS, covariate_names, draw, truth
+from hapc_causal.estimators.survival.hazards import Hazard
 
 KEYS = ["scenario", "n", "seed"]
 BANDS = ["EY0", "EY1", "ATE"]
+
+
+def with_true_hazards(result, scenario, W: np.ndarray):
+    """``result``, which has the true propensity already. No option takes hazards as they are."""
+    analysis = result._analysis
+    edges = np.append(0, analysis.grid.ends)[:, None] / scenario.horizon
+    by_arm = []
+    for arm in (0, 1):
+        A = np.full(W.shape[1], arm)
+        clocks = [*scenario.causes(W, A), scenario.censoring(W, A)]
+        steps = [np.diff(np.exp(log) * edges**shape, axis=0) for log, shape in clocks]
+        by_arm.append(np.log(np.expm1(steps)))
+    hazards = tuple(Hazard(links, np.eye(len(edges) - 1)) for links in np.stack(by_arm, axis=1))
+    analysis = replace(analysis, repeats=(replace(analysis.repeats[0], hazards=hazards),))
+    return replace(result, _analyses=(analysis,))
 
 
 def measure(method: str, name: str, n: int, seed: int) -> dict:
@@ -23,16 +42,20 @@ def measure(method: str, name: str, n: int, seed: int) -> dict:
     study, true, horizon = draw(scenario, n, seed), truth(scenario), scenario.horizon
 
     def fit(W, **options):
+        options["weights"] = "weight" if "weight" in study else None
         return hapc_causal.survival_tmle(
             study, "A", "time", "event", W, times=horizon, random_state=seed, **options
         )
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hapc_causal.HAPCWarning)
-        result, seconds = common.timed(fit, covariate_names(study), clock=time.process_time)
-        g1 = scenario.propensity(study[covariate_names(study)].to_numpy().T)
+        W = study[covariate_names(study)].to_numpy().T
         # Kaplan-Meier weighted by the true propensity, which leaves only censoring's bias.
-        weighted = fit([], predictions={"g1": g1}, n_folds=1)
+        weighted = fit([], predictions={"g1": scenario.propensity(W)}, n_folds=1)
+        if method == "oracle":
+            result, seconds = with_true_hazards(weighted, scenario, W), 0.0
+        else:
+            result, seconds = common.timed(fit, covariate_names(study), clock=time.process_time)
 
     record = {"seconds": seconds, "warned": bool(result.notes)}
     for measure, effect in {"risk": result.risk(horizon, 1), "rmst": result.rmst(horizon)}.items():
@@ -54,7 +77,7 @@ def measure(method: str, name: str, n: int, seed: int) -> dict:
 def summarise(draws, measure: str) -> dict:
     name, n = draws.iloc[0][["scenario", "n"]]
     value, spread = getattr(truth(SCENARIOS[name]), measure)
-    errors, efficient = draws[f"{measure}_error"], spread / np.sqrt(n)
+    errors, efficient = draws[f"{measure}_error"], spread / np.sqrt(SCENARIOS[name].cohort_size(n))
     return {
         "truth": value,
         "bias": errors.mean(),
@@ -78,18 +101,18 @@ def summarise_rest(draws) -> dict:
 def main() -> None:
     parser = common.make_parser(__doc__)
     common.add_selection(parser, "--scenarios", SCENARIOS)
+    parser.add_argument("--method", choices=["tmle", "oracle"], default="tmle")
     parser.add_argument("--rows", type=int, default=1000)
-    parser.add_argument("--draws", type=int, default=100)
-    parser.add_argument("--first-seed", type=int, default=common.FIRST_REPORTED_SEED)
+    common.add_draw_options(parser, 100)
     common.add_store_options(parser)
     args = parser.parse_args()
 
-    seeds = range(args.first_seed, args.first_seed + args.draws)
+    seeds = common.seeds(args)
     store = common.Store(args.results / "survival", KEYS)
     if not args.report_only:
-        pairs = product(seeds, args.scenarios)
-        store.complete(measure, (("tmle", name, args.rows, s) for s, name in pairs), args.jobs)
-    results = store.read_all(["tmle"])
+        tasks = ((args.method, name, args.rows, s) for s, name in product(seeds, args.scenarios))
+        store.complete(measure, tasks, args.jobs)
+    results = store.read_all([args.method])
     results = results[(results["n"] == args.rows) & results["seed"].isin(seeds)]
     groups = {name: results[results["scenario"] == name] for name in args.scenarios}
     tables = {

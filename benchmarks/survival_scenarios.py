@@ -23,13 +23,21 @@ class Clock(NamedTuple):
 
 
 class Scenario(NamedTuple):
-    """The covariates W are uniform on [-1, 1], but for the last, which is yes/no."""
+    """The covariates W are uniform on [-1, 1], but for the last, which is yes/no.
+
+    Every row with an event is sampled, and the others with the chance ``subcohort``.
+    """
 
     horizon: float
     n_covariates: int
     propensity: Callable
     causes: Callable
     censoring: Callable
+    subcohort: float = 1.0
+
+    def cohort_size(self, n: int) -> int:
+        """Of a case-cohort study's ``n`` rows, half are the subcohort and about half the cases."""
+        return n if self.subcohort == 1 else round(n / 2 / self.subcohort)
 
 
 def _bends(W):
@@ -86,12 +94,23 @@ SCENARIOS = {
         lambda W, A: [Clock(-1.1 - 0.5 * A + 1.2 * W[0] + 1.2 * (W[1] > 0.2) + 0.4 * W[2])],
         lambda W, A: Clock(-0.9 + (2 * A - 1) * (0.7 * W[0] + 1.3 * ((W[1] > 0.2) - 0.5)), 0.7),
     ),
+    # About 1% have the event. They are all sampled, and 1% of the rest.
+    "case_cohort": Scenario(
+        8.0, 4,
+        lambda W: expit(-0.4 + 0.9 * W[0] + 0.5 * W[1] + 0.4 * W[3]),
+        lambda W, A: [Clock(-5.5 + 0.7 * A + 1.1 * W[0] + 0.6 * W[1] + 0.4 * W[3], 1.2)],
+        lambda W, A: Clock(-1.2 + 0.1 * A + 0.6 * W[0] + 0.3 * W[2]),
+        subcohort=0.01,
+    ),
 }  # fmt: skip
 
 
 def draw(scenario: Scenario, n: int, seed: int) -> pd.DataFrame:
-    """One study: W1, W2, ..., A, time, and event (0 if censored, and otherwise the cause)."""
-    rng = np.random.default_rng(seed)
+    """One study: W1, W2, ..., A, time, and event (0 if censored, and otherwise the cause).
+
+    A case-cohort study has a weight too.
+    """
+    rng, n = np.random.default_rng(seed), scenario.cohort_size(n)
     W = _with_last_binary(rng.uniform(-1, 1, (scenario.n_covariates, n)))
     A = (rng.random(n) < scenario.propensity(W)).astype(int)
     clocks = [*scenario.causes(W, A), scenario.censoring(W, A)]
@@ -100,7 +119,11 @@ def draw(scenario: Scenario, n: int, seed: int) -> pd.DataFrame:
     )
     waits[-1] = np.minimum(waits[-1], 1.2 * scenario.horizon)
     study = pd.DataFrame({f"W{j}": column for j, column in enumerate(W, 1)})
-    return study.assign(A=A, time=waits.min(axis=0), event=(waits.argmin(axis=0) + 1) % len(waits))
+    study = study.assign(A=A, time=waits.min(axis=0), event=(waits.argmin(axis=0) + 1) % len(waits))
+    if scenario.subcohort == 1:
+        return study
+    chance = np.where(study["event"], 1, scenario.subcohort)
+    return study.assign(weight=1 / chance)[rng.random(n) < chance].reset_index(drop=True)
 
 
 def covariate_names(study: pd.DataFrame) -> list[str]:

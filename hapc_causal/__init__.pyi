@@ -1,11 +1,20 @@
-from ._api.doubleml import doubleml_predictions as doubleml_predictions
-from ._api.effects import aipw as aipw
-from ._api.effects import tmle as tmle
-from ._api.pooling import pool as pool
-from ._api.survival import survival_tmle as survival_tmle
 from ._runtime.warnings import HAPCWarning as HAPCWarning
 from .basis.indicator import ha_kernel as ha_kernel
-from .causal.inference import Estimate as Estimate
+from .estimators.doubleml.api import doubleml_predictions as doubleml_predictions
+from .estimators.exposure.api import dose_response as dose_response
+from .estimators.exposure.api import shift_tmle as shift_tmle
+from .estimators.exposure.result import DoseResponse as DoseResponse
+from .estimators.exposure.result import ShiftResult as ShiftResult
+from .estimators.longitudinal.api import longitudinal_tmle as longitudinal_tmle
+from .estimators.longitudinal.result import LongitudinalResult as LongitudinalResult
+from .estimators.mediation.api import mediation_tmle as mediation_tmle
+from .estimators.mediation.result import MediationResult as MediationResult
+from .estimators.point.api import aipw as aipw
+from .estimators.point.api import tmle as tmle
+from .estimators.point.result import CausalResult as CausalResult
+from .estimators.survival.api import survival_tmle as survival_tmle
+from .estimators.survival.result import SurvivalResult as SurvivalResult
+from .inference.intervals import Estimate as Estimate
 from .learners.classifiers import PCHALClassifier as PCHALClassifier
 from .learners.classifiers import PCHARClassifier as PCHARClassifier
 from .learners.library import PCHALibraryClassifier as PCHALibraryClassifier
@@ -15,7 +24,6 @@ from .learners.regressors import PCHAGradientRegressor as PCHAGradientRegressor
 from .learners.regressors import PCHALRegressor as PCHALRegressor
 from .learners.regressors import PCHARRegressor as PCHARRegressor
 from .learners.transformer import HAPrincipalComponents as HAPrincipalComponents
-from .reporting.result import CausalResult as CausalResult
-from .reporting.survival_result import SurvivalResult as SurvivalResult
+from .results.pool import pool as pool
 
 __version__: str

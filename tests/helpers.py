@@ -5,8 +5,10 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeClassifier, DecisionTreeRegressor
 
-from hapc_causal.study.reading import ReadingOptions, prepare_study
+from hapc_causal.sample.reading import ReadingOptions, prepare_study
 
 TRUE_FITS = {"q0": "q0", "q1": "q1", "g1": "g1"}
 
@@ -53,3 +55,19 @@ def cohort(n=300, seed=0, binary=False):
 
 def read_study(df, A, Y, W, **options):
     return prepare_study(df, A, Y, W, ReadingOptions(**options))
+
+
+def cell_means():
+    """Options under which every nuisance is the weighted mean of its cell, as in the references."""
+    return {
+        "outcome_learner": DecisionTreeRegressor(),
+        "propensity_learner": DecisionTreeClassifier(),
+        "n_folds": 1,
+        "propensity_bound": 0,
+        "variance": "influence",
+    }
+
+
+def regressions():
+    """Options for quick parametric fits."""
+    return {"outcome_learner": LinearRegression(), "propensity_learner": LogisticRegression()}

@@ -14,16 +14,24 @@ PACKAGE = Path(hapc_causal.__file__).parent
 MODULES = sorted(PACKAGE.rglob("*.py"))
 # Each may import itself and what comes before it.
 LAYERS = [
+    "_constants",
     "_runtime",
+    "_facts",
     "basis",
     "solvers",
+    "extensions",
+    "adapters",
     "fitting",
-    "study",
+    "columns",
+    "sample",
     "learners",
-    "causal",
-    "survival",
-    "reporting",
-    "_api",
+    "crossfit",
+    "inference",
+    "analysis",
+    "diagnostics",
+    "render",
+    "results",
+    "estimators",
     "__init__",
 ]
 ARRAYS_ONLY = ["basis", "solvers"]
@@ -73,6 +81,25 @@ def test_imports_point_one_way(layer):
     assert upward == []
 
 
+def test_no_estimator_imports_another():
+    for path in (PACKAGE / "estimators").glob("*/*.py"):
+        names = (name.split(".") for name in imported_names(path))
+        used = {parts[2] for parts in names if parts[:2] == ["hapc_causal", "estimators"]}
+        assert used <= {path.parent.name}, path
+
+
+def test_the_words_of_a_fact_are_never_computed():
+    """Or a row's value could pass for the package's own words."""
+    computed = [
+        (path.name, node.lineno)
+        for path in MODULES
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
+        if isinstance(node, ast.Call) and getattr(node.func, "id", None) == "say"
+        if not isinstance(node.args[0], ast.Constant)
+    ]
+    assert computed == []
+
+
 @pytest.mark.parametrize("layer", ARRAYS_ONLY)
 def test_numerical_layers_know_nothing_of_data_frames(layer):
     names = {name for path in (PACKAGE / layer).glob("*.py") for name in imported_names(path)}
@@ -95,7 +122,7 @@ def test_import_leaves_the_slow_and_optional_libraries_unloaded():
     loaded = subprocess.run(
         [sys.executable, "-c", code], check=True, capture_output=True, text=True
     )
-    lazy = {"statsmodels", "matplotlib", "tqdm", "doubleml", "dask", "distributed"}
+    lazy = {"statsmodels", "matplotlib", "tqdm", "jinja2", "doubleml", "dask", "distributed"}
     assert lazy & set(loaded.stdout.split()) == set()
 
 

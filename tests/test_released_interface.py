@@ -1,11 +1,12 @@
 """Whatever a release offered is still there.
 
-``reference/interface.json`` is `describe_interface` as it stood at release 0.2.0. At each later
-release, ``python -m tests.test_released_interface`` prints what replaces it.
+``reference/interface-VERSION.json`` is `describe_interface` as it stood at that release. For the
+next, add what ``python -m tests.test_released_interface`` prints.
 """
 
 import inspect
 import json
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,9 @@ from sklearn.base import BaseEstimator, is_classifier
 import hapc_causal as hc
 from tests.helpers import TRUE_FITS, cohort, regression
 
-PINNED = Path(__file__).parent / "reference" / "interface.json"
+PINNED = sorted((Path(__file__).parent / "reference").glob("interface-*.json"))
+# Defaults that the upgrade note says have moved. Their old values can still be passed.
+MOVED = {"max_degree='forward'": "max_degree='auto'", "members=(": "members='auto'"}
 
 
 def parameters(function):
@@ -42,6 +45,31 @@ def describe_object(value):
     return attributes, methods
 
 
+def further_results():
+    """What the longitudinal, exposure and mediation estimators return, and its tables."""
+    df = cohort(400, binary=True).assign(id=range(400), period=1)
+    imputed = [df.assign(v=df["v"] + k * df["u"]) for k in (0, 0.1)]
+    calls = [
+        partial(hc.longitudinal_tmle, A="a", W="v", L="u", id="id", period="period", event="y"),
+        partial(hc.dose_response, A="u", Y="y", W="v"),
+        partial(hc.shift_tmle, A="u", Y="y", W="v", scale=0.9),
+        partial(hc.mediation_tmle, A="a", M="u", Y="y", W="v"),
+    ]
+    results = [
+        [call(one, learner="pchar", max_degree=1, n_folds=2) for one in imputed] for call in calls
+    ]
+    (strategies, _), _, _, (mediation, _) = results
+    objects = [strategies.risk(), mediation.proportion_mediated()]
+    objects += [one for own in results for one in (own[0], hc.pool(own), own[0].diagnostics)]
+    tables = {"strategies' curves": strategies.curves()}
+    for one in objects:
+        for name, method in describe_object(one)[1].items():
+            is_check = type(one).__name__.endswith("Diagnostics") and not name.startswith("plot")
+            if is_check or name in ("to_frame", "weights_and_influence"):
+                tables[f"{type(one).__name__}.{name}"] = method()
+    return {type(one).__name__: one for one in objects}, tables
+
+
 def describe_interface():
     X, y = regression(40)
     callables = {name: getattr(hc, name) for name in hc.__all__}
@@ -50,7 +78,11 @@ def describe_interface():
         if isinstance(value, type) and issubclass(value, BaseEstimator):
             objects[name] = value().fit(X, y > 0 if is_classifier(value()) else y)
     del callables["HAPCWarning"]
-    callables = {name: value for name, value in callables.items() if not name.endswith("Result")}
+    callables = {
+        name: value
+        for name, value in callables.items()
+        if not name.endswith(("Result", "Response"))
+    }
 
     df = cohort(200, binary=True).assign(p=0.9)
     result = hc.tmle(df, "a", "y", ["u", "v"], max_degree=1, n_folds=2)
@@ -106,6 +138,8 @@ def describe_interface():
             if not name.startswith("plot")
         },
     }
+    further, further_tables = further_results()
+    objects, tables = objects | further, tables | further_tables
     attributes = {}
     for name, value in objects.items():
         attributes[name], methods = describe_object(value)
@@ -129,13 +163,28 @@ def describe_interface():
 
 
 @pytest.fixture(scope="module")
-def interfaces():
-    return json.loads(PINNED.read_text()), describe_interface()
+def current():
+    return describe_interface()
+
+
+@pytest.fixture(params=PINNED, ids=lambda path: path.stem)
+def interfaces(request, current):
+    return json.loads(request.param.read_text()), current
+
+
+def test_this_release_is_pinned():
+    assert f"interface-{hc.__version__}" in [path.stem for path in PINNED]
+
+
+def as_now(name):
+    return next((new for old, new in MOVED.items() if name.startswith(old)), name)
 
 
 def test_no_name_parameter_default_attribute_or_column_is_gone(interfaces):
     released, current = (one["at least"] for one in interfaces)
-    gone = {key: set(names) - set(current.get(key, [])) for key, names in released.items()}
+    gone = {
+        key: set(map(as_now, names)) - set(current.get(key, [])) for key, names in released.items()
+    }
     assert {key: names for key, names in gone.items() if names} == {}
 
 

@@ -42,6 +42,8 @@ by_age.plot().set(title="Quitting smoking", xlabel="Age in 1971", ylabel="Weight
 # to be to explain the effect away.
 
 # %%
+labels = {"qsmk": "Quit smoking", "wt82_71": "Weight gain (kg)", "wt71": "Weight in 1971 (kg)"}
+result = result.with_labels(labels)
 print(result.methods("ATE"))
 print("The report is", result.report("nhefs.html"))
 

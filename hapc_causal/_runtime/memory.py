@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 import psutil
@@ -61,3 +62,18 @@ def require_memory(n_bytes: int, what: str, way_out: str) -> None:
             f"{what} would need about {n_bytes / 1e9:,.1f} GB of memory, and this process can "
             f"use {limit / 1e9:,.1f} GB. {way_out}"
         )
+
+
+@contextmanager
+def explained_memory_errors() -> Iterator[None]:
+    """Say what to do when an allocation fails that no check foresaw. It is also a decorator."""
+    try:
+        yield
+    except MemoryError as error:
+        if "this process can use" in str(error):
+            raise
+        raise MemoryError(
+            f"The analysis ran out of memory: this process can use {memory_limit() / 1e9:,.1f} GB. "
+            "Use fewer rows or covariates, group the labels of a covariate that has many, or pass "
+            "n_jobs=1."
+        ) from error

@@ -1,1 +1,1 @@
-"""Covariates to kernels to principal-component scores. Never sees an outcome."""
+"""The paper's bases: covariates to kernels to principal-component scores."""

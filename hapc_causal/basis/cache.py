@@ -1,11 +1,12 @@
 """Bases of one covariate matrix, each built once and shared."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memo import Memo
 from hapc_causal._runtime.memory import row_blocks
@@ -19,17 +20,21 @@ _LARGEST_PRECISE_SCORES = 12_000_000
 class CachedBasis:
     """A basis of ``X``. Row i's scores are ``kept_scores[slots[i]]``, if there is such a slot."""
 
+    spec: BasisSpec
     basis: Basis
     X: FloatArray
     kept_scores: FloatArray
     slots: IntArray
     exact: bool
+    shared: bool = False
 
     @classmethod
-    def of(cls, basis: Basis, X: FloatArray, scores: FloatArray | None = None) -> "CachedBasis":
+    def of(
+        cls, spec: BasisSpec, basis: Basis, X: FloatArray, scores: FloatArray | None = None
+    ) -> "CachedBasis":
         """With the ``scores`` of all of ``X`` if the basis is exact, and otherwise none kept."""
         kept = np.empty((0, basis.rank)) if scores is None else scores
-        return cls(basis, X, kept, np.arange(len(X)), exact=scores is not None)
+        return cls(spec, basis, X, kept, np.arange(len(X)), exact=scores is not None)
 
     def scores(self, rows: IntArray, rank: int | None = None) -> FloatArray:
         slots = self.slots[rows]
@@ -56,6 +61,42 @@ class CachedBasis:
         slots[rows] = np.arange(len(rows))
         return replace(self, kept_scores=scores, slots=slots)
 
+    def surfaces(self, directions: FloatArray) -> "Surfaces":
+        return Surfaces(self.basis.combine(directions), (self, directions) if self.shared else None)
+
+
+@dataclass(frozen=True)
+class Points:
+    """Covariates to predict at. If they are the bases' own, ``rows`` says which."""
+
+    X: FloatArray
+    rows: IntArray | None = None
+    kernels: dict[int, FloatArray] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Surfaces:
+    """Linear combinations of a basis's scores. Only a shared basis's are kept with the model."""
+
+    basis: Basis
+    at_hand: tuple[CachedBasis, FloatArray] | None
+
+    def __call__(self, points: Points) -> FloatArray:
+        if self.at_hand is not None and points.rows is not None:
+            cached, directions = self.at_hand
+            if np.all(cached.slots[points.rows] < len(cached.kept_scores)):
+                return cached.scores(points.rows, len(directions)) @ directions
+        # Members on one kernel evaluate it once.
+        if (key := id(self.basis.kernel)) not in points.kernels:
+            points.kernels[key] = self.basis.kernel(points.X)
+        return points.kernels[key] @ self.basis.projection - self.basis.offset
+
+
+def leading_rank(n_rows: int) -> int:
+    """How many components a fit starts from."""
+    rank = constants.RANK_START + constants.RANK_PER_ROOT * n_rows**0.5
+    return int(min(rank, constants.RANK_CEILING * n_rows ** (1 / 12)))
+
 
 @dataclass(frozen=True)
 class BasisSize:
@@ -76,7 +117,7 @@ class BasisSize:
     def doubled(self, n_rows: int) -> "BasisSize | None":
         if self.rank is None or self.rank >= n_rows:
             return None
-        n_landmarks = min(2 * self.n_landmarks, n_rows)
+        n_landmarks = min(max(self.n_landmarks, 4 * self.rank), n_rows)
         if n_landmarks > self.most_landmarks:
             return None
         larger = replace(self, n_landmarks=n_landmarks, rank=2 * self.rank).within(n_rows)
@@ -88,14 +129,25 @@ class BasisCache:
 
     The rows stand in one random queue, whose head gives the landmarks. If ``n_shared`` is not
     zero the bases are kept, with the scores of that many rows, for any number of threads.
+    ``labels`` are the codes of covariates that no basis sees, and ``memo`` keeps any other work
+    that fits on these bases have in common.
     """
 
-    def __init__(self, X: FloatArray, size: BasisSize, seed: int, n_shared: int = 0) -> None:
+    def __init__(
+        self,
+        X: FloatArray,
+        size: BasisSize,
+        seed: int,
+        n_shared: int = 0,
+        labels: IntArray | None = None,
+    ) -> None:
         self.X, self.size, self.seed, self.n_shared = X, size.within(len(X)), seed, n_shared
-        self._built = Memo()
+        self.labels = np.empty((len(X), 0), np.intp) if labels is None else labels
+        # A lone fit returns only to the orders that it tried last, for more of their components.
+        self._built, self.memo = Memo(None if n_shared else 2), Memo()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return BasisCache, (self.X, self.size, self.seed, self.n_shared)
+        return BasisCache, (self.X, self.size, self.seed, self.n_shared, self.labels)
 
     @cached_property
     def queue(self) -> IntArray:
@@ -109,13 +161,13 @@ class BasisCache:
         return self.of_size(spec, self.size)
 
     def of_size(self, spec: BasisSpec, size: BasisSize) -> CachedBasis:
-        if not self.n_shared:
-            return self.build(spec, size)
-        shared = self.queue[: self.n_shared]
-        return self._built.get((spec, size), lambda: self.build(spec, size).keeping(shared))
+        whole = size.n_landmarks >= len(self.X) or spec.kind == "linear"
+        key, shared = (spec, None if whole else size), self.queue[: self.n_shared]
+        cached = self._built.get(key, lambda: self.build(spec, size).keeping(shared))
+        return replace(cached, shared=self.n_shared > 0)
 
     def build(self, spec: BasisSpec, size: BasisSize) -> CachedBasis:
         """A basis that is not kept."""
         landmarks = self.queue[: size.n_landmarks] if size.n_landmarks < len(self.X) else None
         basis, scores = build_basis(self.X, spec, landmarks, size.rank, size.most_landmarks > 0)
-        return CachedBasis.of(basis, self.X, scores)
+        return CachedBasis.of(spec, basis, self.X, scores)

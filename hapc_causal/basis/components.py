@@ -3,7 +3,7 @@
 The kernel K between landmark rows is divided by its mean diagonal and centred, and U D U' is its
 eigendecomposition. The landmarks' scores are U D^(1/2), and any other row's are its centred
 kernel with the landmarks times U D^(-1/2). When every row is a landmark this is the paper's
-exact basis; with a sample of rows it is the Nyström approximation to it.
+exact basis; with a sample of rows it is the Nyström approximation (Williams and Seeger, 2001).
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ from typing import Self
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memory import require_memory, row_blocks
 from hapc_causal.basis.indicator import IndicatorKernel
@@ -21,8 +22,8 @@ BASES = ("zero_order", "two_sided", "first_order", "linear")
 
 # The kernel, its eigenvectors, LAPACK's workspace, the scores and the projection.
 _SQUARE_MATRICES_HELD = 6
-# The compiled loop is fastest on a multiple of the first number of knots.
-_KNOT_VECTOR, _MAX_KNOTS = 128, 512
+# The compiled loop is fastest on a multiple of this many knots.
+_KNOT_VECTOR = 128
 # Quantiles and scales of columns are read from at most this many rows.
 _ROWS_FOR_SUMMARIES = 20_000
 
@@ -35,6 +36,17 @@ class BasisSpec:
     max_degree: int
     decay: float = 1.0
     relevance: tuple[float, ...] | None = None
+
+    @classmethod
+    def of(cls, kind: str, max_degree: int | None, decay: float | str, n_columns: int) -> Self:
+        """Resolve ``decay="auto"``, and give equal bases equal names."""
+        order = int(n_columns if max_degree is None else min(max_degree, n_columns))
+        if kind == "linear" or order == 0:
+            return cls("linear", min(order, 1))
+        if not isinstance(decay, str):
+            return cls(kind, order, float(decay))
+        spread = constants.ORDER_SPREAD.get(kind, np.inf) * (2 if order > 2 else 1)
+        return cls(kind, order, 1.0 if order == 1 else min(1.0, spread / n_columns))
 
 
 @dataclass(frozen=True)
@@ -89,13 +101,14 @@ def build_basis(
     """Build a basis of complete covariates, on the ``landmarks`` rows or (``None``) on all.
 
     A ``thrifty`` low-rank basis, which will be enlarged if it falls short, has fewer knots.
-    Returns the basis and, if it is exact, the centred and orthogonal scores of ``X``.
+    Returns the basis and, if it is exact, the centred and orthogonal scores of ``X``. An exact
+    basis keeps every component, whatever ``max_rank`` is.
     """
     if spec.max_degree == 0 or X.shape[1] == 0:
         empty = Basis(_CentredColumns(np.zeros(X.shape[1])), np.empty((X.shape[1], 0)), np.empty(0))
         return empty, np.empty((len(X), 0))
     if spec.kind == "linear":
-        return _linear_basis(X, max_rank), None
+        return _linear_basis(X), None
 
     rows = X.copy() if landmarks is None else X[landmarks]
     require_memory(
@@ -103,8 +116,8 @@ def build_basis(
         f"An exact kernel on {len(rows):,} rows",
         'Leave n_landmarks="auto", or set it to a few thousand, to use a low-rank basis.',
     )
-    basis, scores = decompose(_kernel(X, rows, spec, thrifty), max_rank)
-    return basis, scores if landmarks is None else None
+    kernel = _kernel(X, rows, spec, thrifty)
+    return decompose(kernel, None) if landmarks is None else (decompose(kernel, max_rank)[0], None)
 
 
 def decompose(kernel: Callable[..., FloatArray], max_rank: int | None) -> tuple[Basis, FloatArray]:
@@ -158,15 +171,19 @@ def _kernel(
     # The cost is rows x landmarks x knots. Only the paper's exact basis has to pay it in full.
     most = len(knots)
     if thrifty and len(landmarks) < len(X):
-        most = int(np.clip(_KNOT_VECTOR * (len(knots) // 200), _KNOT_VECTOR, _MAX_KNOTS))
+        most = int(
+            np.clip(_KNOT_VECTOR * (len(knots) // 200), _KNOT_VECTOR, constants.MOST_STEP_KNOTS)
+        )
     elif two_sided or len(landmarks) < len(X):
-        most = _MAX_KNOTS
+        most = constants.MOST_STEP_KNOTS
     if spec.max_degree != 1 and len(knots) > most:
         knots = knots[np.linspace(0, len(knots) - 1, most).astype(np.intp)]
-    return IndicatorKernel(landmarks, knots, spec.max_degree, two_sided=two_sided, decay=spec.decay)
+    return IndicatorKernel(
+        landmarks, knots, spec.max_degree, two_sided=two_sided, decay=spec.decay, forgiving=True
+    )
 
 
-def _linear_basis(X: FloatArray, max_rank: int | None) -> Basis:
+def _linear_basis(X: FloatArray) -> Basis:
     """Principal components of the scaled columns."""
     rows = _summary_rows(X)
     centre, low, high = rows.mean(axis=0), rows.min(axis=0), rows.max(axis=0)
@@ -175,5 +192,5 @@ def _linear_basis(X: FloatArray, max_rank: int | None) -> Basis:
     spread = np.where(two_valued, (high - low) / 2, rows.std(axis=0))
     scaling = np.divide(X.shape[1] ** -0.5, spread, out=np.zeros(len(spread)), where=high > low)
     scaled = (rows - centre) * scaling
-    vectors = leading_eigenpairs(scaled.T @ scaled)[1][:, :max_rank]
+    vectors = leading_eigenpairs(scaled.T @ scaled)[1]
     return Basis(_CentredColumns(centre), scaling[:, None] * vectors, np.zeros(vectors.shape[1]))

@@ -22,11 +22,14 @@ from hapc_causal.basis import loops
 
 # Larger kernel values could overflow when they are summed and centred.
 _LOG_LARGEST_VALUE = 600.0
+# The relative error that a few operations in single precision leave.
+_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 
 
 class IndicatorKernel:
     """The kernel between any rows and fixed ``landmarks``, from indicators at ``knots``.
 
+    If ``forgiving``, a value that differs from a knot only by rounding error counts as equal to it.
     ``rescaled`` says whether all values were divided by a constant to avoid overflow.
     """
 
@@ -38,6 +41,7 @@ class IndicatorKernel:
         *,
         two_sided: bool = False,
         decay: float = 1.0,
+        forgiving: bool = False,
     ) -> None:
         n_columns = landmarks.shape[1]
         self.landmarks = landmarks
@@ -45,6 +49,8 @@ class IndicatorKernel:
         self.decay = decay
         self.max_degree = n_columns if max_degree is None else min(max_degree, n_columns)
         thresholds = _symmetric_thresholds(knots, landmarks) if two_sided else knots
+        if forgiving:
+            thresholds = _clear_of_rounding(thresholds, landmarks)
         self.thresholds = np.ascontiguousarray(thresholds.T)
         self.method, self.values, self.rescaled = self._plan(n_columns)
 
@@ -153,6 +159,25 @@ def _symmetric_thresholds(knots: FloatArray, X: FloatArray) -> FloatArray:
             [above < below, above > below], [knots[:, j], just_above], -np.inf
         )
     return thresholds
+
+
+def _clear_of_rounding(thresholds: FloatArray, X: FloatArray) -> FloatArray:
+    """Move each threshold a hair into the gap between the values of ``X`` that it parts.
+
+    In single precision 0.7 is a little less, and would fall to the level below its own.
+    """
+    moved = thresholds.copy()
+    for j, column in enumerate(X.T):
+        values = np.unique(column)
+        finite = np.flatnonzero(np.isfinite(thresholds[:, j]))
+        at = thresholds[finite, j]
+        padded, place = np.r_[-np.inf, values, np.inf], np.searchsorted(values, at)
+        below, above = padded[place], padded[place + 1]
+        hair = _ROUNDING * (np.abs(at) + _ROUNDING * np.ptp(values))
+        hair = np.minimum(hair, (above - below) / 2)
+        clear = np.minimum(np.maximum(at, below + hair), above - hair)
+        moved[finite, j] = np.where(clear > below, clear, at)
+    return moved
 
 
 def ha_kernel(

@@ -11,10 +11,9 @@ whole kernel is the sum, over sets s of at most ``max_degree`` columns, of the p
 import numpy as np
 from scipy.special import ndtri
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.basis import loops
-
-_N_KNOTS = 33
 
 
 class PiecewiseLinearKernel:
@@ -23,7 +22,9 @@ class PiecewiseLinearKernel:
     def __init__(
         self, landmarks: FloatArray, X: FloatArray, max_degree: int | None, weights: FloatArray
     ) -> None:
-        knots = np.quantile(X, np.linspace(0, 1, _N_KNOTS), axis=0, method="nearest")
+        knots = np.quantile(
+            X, np.linspace(0, 1, constants.FIRST_ORDER_KNOTS), axis=0, method="nearest"
+        )
         self.columns = np.flatnonzero((knots[0] < knots[-1]) & (weights > 0))
         self.knots = [np.unique(knots[:, j]) for j in self.columns]
         self.max_degree = len(self.columns) if max_degree is None else max_degree

@@ -1,1 +1,1 @@
-"""Tuning, the library's members and stacking: arrays in, a fitted function out."""
+"""One specification, its search over orders and ranks, and the stack of its members."""

@@ -9,13 +9,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.basis.cache import CachedBasis
+from hapc_causal.extensions.knots.terms import Terms
 from hapc_causal.fitting.models import ScoreModel, free_columns
-from hapc_causal.fitting.rows import TrainingRows
 from hapc_causal.solvers.regression import Regression, Spectrum
-from hapc_causal.solvers.terms import Terms
+from hapc_causal.solvers.rows import TrainingRows
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,7 @@ class Features:
             scores = np.hstack([scores, *departures])
         X = sample.X if self.terms else np.empty((len(sample), 0))
         free = free_columns(X, sample.arm, sample.n_arms, self.terms)
-        whole = self.cached.exact and len(sample) == len(self.cached.X)
-        orthogonal = whole and free.shape[1] == 1 and bool(np.all(sample.weights == 1))
+        orthogonal = free.shape[1] == 1 and sample.has_orthogonal_scores(self.cached)
         return Regression(free, scores, sample.target, sample.weights, sample.logistic, orthogonal)
 
     def blocks(self, sample: TrainingRows) -> Iterator[Regression]:
@@ -62,24 +62,21 @@ class Features:
             directions[: self.departure_rank] += np.einsum(
                 "ac,cjk->jak", self.contrasts, departures
             )
-        surfaces = self.cached.basis.combine(directions.reshape(len(shared), n_arms * n_targets))
-        return ScoreModel(surfaces, self.terms, coefficients, n_arms, logistic, spectrum)
+        directions = directions.reshape(len(shared), n_arms * n_targets)
+        return ScoreModel(
+            self.cached.surfaces(directions), self.terms, coefficients, n_arms, logistic, spectrum
+        )
 
 
 def make_features(
-    cached: CachedBasis,
-    sample: TrainingRows,
-    rank: int | None = None,
-    heterogeneity: float = 0.0,
-    terms: Sequence[Terms] = (),
+    cached: CachedBasis, sample: TrainingRows, rank: int | None = None, terms: Sequence[Terms] = ()
 ) -> Features:
-    """Features whose arms' surfaces differ ``heterogeneity`` times as much as they vary."""
     rank = min(cached.basis.rank, rank or cached.basis.rank)
-    if sample.n_arms == 1 or heterogeneity == 0:
-        return Features(cached, rank, np.empty((sample.n_arms, 0)), 0, terms)
+    if sample.n_arms == 1:
+        return Features(cached, rank, np.empty((1, 0)), 0, terms)
     shares = np.bincount(sample.arm, sample.weights, sample.n_arms) / sample.weights.sum()
     # Each arm departs independently from their weighted mean, so no arm is special.
     left, singular, _ = np.linalg.svd(np.eye(sample.n_arms) - shares)
-    contrasts = heterogeneity * (left * singular)[:, :-1] / np.sqrt(2)
-    wanted = int(rank * min(heterogeneity, 1.0)) // (sample.n_arms - 1)
-    return Features(cached, rank, contrasts, min(rank, max(wanted, 12)), terms)
+    contrasts = constants.HETEROGENEITY * (left * singular)[:, :-1] / np.sqrt(2)
+    wanted = int(rank * constants.HETEROGENEITY) // (sample.n_arms - 1)
+    return Features(cached, rank, contrasts, min(rank, max(wanted, constants.VARYING_RANK)), terms)

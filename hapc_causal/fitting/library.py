@@ -1,231 +1,127 @@
-"""Trying the library's members in turn, then picking or stacking them."""
+"""Fitting a specification: try its members in turn, then pick or stack them.
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+PCHAL and PCHAR are libraries of one basis and one method.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
+from hapc_causal import _constants as constants
+from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.parallel import run_tasks
-from hapc_causal.basis.cache import BasisSize, CachedBasis
-from hapc_causal.basis.components import BASES, BasisSpec
-from hapc_causal.fitting.adaptive import Searches, joint_member, knots_member, relevance_member
-from hapc_causal.fitting.members import CrossValidation, Member, TriedBasis
-from hapc_causal.fitting.models import ArmwiseModel, Model
-from hapc_causal.fitting.options import (
-    WORTH_CLIMBING,
-    WORTH_DOUBLING,
-    basis_spec,
-    ceiling_of,
-    order_within,
-)
-from hapc_causal.fitting.rows import TrainingRows
+from hapc_causal.basis.cache import leading_rank
+from hapc_causal.extensions.directions.basis import learn_basis
+from hapc_causal.extensions.knots.search import search_terms
+from hapc_causal.extensions.knots.terms import Terms
+from hapc_causal.fitting.features import Features
+from hapc_causal.fitting.members import Member, Tuner
+from hapc_causal.fitting.search import Tuned, least_risk, search_bases, tune_basis, usual_rank
+from hapc_causal.fitting.spec import FitSpec
 from hapc_causal.fitting.stack import Stack, weigh
 from hapc_causal.fitting.user_members import user_member
-from hapc_causal.solvers.terms import Terms
+from hapc_causal.solvers.rows import TrainingRows
+from hapc_causal.solvers.tuning import Splits
 
-MEMBERS = (*BASES, "knots", "relevance")
-
-# A basis whose risk is within this factor of the best could pass it with more components.
-_IN_CONTENTION = 1.3
-# These kernels take a pass over the knots, so the others go first and set the risk to beat.
-_COSTLY = ("zero_order", "two_sided")
-_LOOSELY_TIED, _LOOSE_HETEROGENEITY = "loosely tied arms", 0.9
-_WORTH_UNTYING = 0.01
-_ROWS_TO_STAND_ALONE = 30
-
-
-@dataclass(frozen=True)
-class LibrarySettings:
-    """What to try. Members that need repeated fits use only ``leading_rank`` components."""
-
-    members: Sequence[str]
-    methods: Sequence[str]
-    max_degree: int | str | None
-    leading_rank: int
-    # The share of each basis's components that is used.
-    rank_share: float = 1.0
-    stack: bool = True
-    estimators: Sequence[tuple[str, Any]] = ()
-    # Chosen for another target: terms to offer beside the best basis, and a basis.
-    borrowed: Terms | None = None
-    borrowed_basis: CachedBasis | None = None
-
-    @property
-    def ceiling(self) -> int | None:
-        return ceiling_of(self.max_degree)
-
-    def rank(self, size: BasisSize) -> int | None:
-        return None if size.rank is None else max(int(self.rank_share * size.rank), 1)
+_Found = TypeVar("_Found")
 
 
 def fit_library(
-    settings: LibrarySettings, validation: CrossValidation, n_jobs: int | None = 1
+    spec: FitSpec, tuner: Tuner, n_jobs: int | None = 1, lent: Terms | None = None
 ) -> Stack:
-    bases = validation.sample.bases
-    nothing = bases[BasisSpec("linear", 0)]
-    members = [validation.member("mean", 0, validation.features(nothing))]
-    tried = []
-    if settings.max_degree != 0 and bases.X.shape[1] > 0:
-        tried = _try_bases(settings, validation, n_jobs)
-        mean = TriedBasis([], members[0], nothing, bases.size)
-        best = min(tried, key=lambda orders: orders.best.risk, default=mean)
-        members += [member for orders in tried for member in orders.members]
-        members += _vary_best(best, settings, validation)
-        members += _adaptive_members(best, settings, validation, n_jobs)
-        members += _arms_alone(members, best, settings, validation)
-    tasks = [(validation, *named) for named in settings.estimators]
+    """``lent`` are terms that were chosen for another target, to be tried beside the best basis."""
+    if spec.is_fixed or spec.paper_tuning:
+        folds = [] if spec.is_fixed else tuner.splits.folds
+        tuner = replace(tuner, splits=Splits(folds))
+    tuner = replace(
+        tuner,
+        precise=not spec.searches_columns,
+        forward=spec.rule == "forward" and bool(spec.bases),
+    )
+    mean = tune_basis(spec, tuner, "linear", 0, tuner.sample.bases.size)
+    found: dict[int, tuple[Tuned, list[Member]]] = {}
+
+    def beside(best: Tuned) -> list[Member]:
+        if id(best) not in found:
+            found[id(best)] = best, _searched_members(spec, tuner, best, lent, n_jobs)
+        return found[id(best)][1]
+
+    searched = search_bases(spec, tuner, mean, beside, n_jobs)
+    chosen = [fits[-1] for fits in searched]
+
+    members = [mean.member] if spec.rule or spec.is_library or not chosen[0].order else []
+    for fits in searched:
+        by_order = {fit.order: fit.member for fit in fits if fit.order}
+        members += [by_order[order] for order in sorted(by_order)]
+    for fit in chosen:
+        if fit.order and (fit.cached.spec.kind != "linear" or len(chosen) == 1):
+            features = tuner.features(fit.cached, _repeated_rank(fit, tuner))
+            members += [tuner.member(features, method) for method in spec.methods[1:]]
+
+    # The mean of a pure interaction, or of noise, leaves no basis for the knots to stand beside.
+    best = least_risk([fit for fit in chosen if fit.order] or [mean])
+    members += beside(best)
+    tasks = [(tuner, *named) for named in spec.estimators]
     members += run_tasks(user_member, tasks, n_jobs=n_jobs)
-    n_landmarks = max(size.n_landmarks for size in [bases.size, *(one.size for one in tried)])
-    shares = weigh(members, validation, settings.stack)
-    # Weight on the mean is shrinkage too.
-    shares[0] /= validation.undersmooth
-    return Stack(members, shares / shares.sum(), n_landmarks)
+
+    shares = weigh(members, tuner, "stacking" in spec.extensions)
+    if len(spec.bases) == 1 and not (spec.is_library or tuner.sample.logistic):
+        shares = _favouring_knots(members, shares)
+    n_landmarks = max(fit.size.n_landmarks for fit in [mean, *chosen])
+    plain = [fit.member for fits in searched[:1] for fit in fits]
+    return Stack(members, shares, n_landmarks, plain)
 
 
-def _try_bases(
-    settings: LibrarySettings, validation: CrossValidation, n_jobs: int | None
-) -> list[TriedBasis]:
-    """Try each basis small, then double those that are cramped for as long as it pays."""
-    bases, kinds = validation.sample.bases, [kind for kind in BASES if kind in settings.members]
-    size: BasisSize | None = bases.size
-    tried: dict[str, TriedBasis] = {}
-    while kinds and size is not None:
-        found: dict[str, TriedBasis] = {}
-        for costly in (False, True):
-            turn = [kind for kind in kinds if (kind in _COSTLY) == costly]
-            to_beat = min((orders.best.risk for orders in found.values()), default=np.inf)
-            tasks = [(kind, size, tried.get(kind), to_beat, settings, validation) for kind in turn]
-            found |= zip(turn, run_tasks(_climb_orders, tasks, n_jobs=n_jobs), strict=True)
-        before = {kind: tried[kind].best.risk if kind in tried else np.inf for kind in kinds}
-        tried |= {kind: found[kind] for kind in kinds if found[kind].best.risk < before[kind]}
-        least = min(orders.best.risk for orders in tried.values())
-        kinds = [
-            kind
-            for kind, orders in found.items()
-            if orders.larger_size()
-            and orders.best.risk < min(before[kind] * (1 - WORTH_DOUBLING), _IN_CONTENTION * least)
-        ]
-        size = size.doubled(len(bases.X))
-    return list(tried.values())
+def _favouring_knots(members: list[Member], shares: FloatArray) -> FloatArray:
+    limit = constants.KNOTS_ALONE * min(member.risk for member in members)
+    alone = np.array([member.name == "knots" and member.risk < limit for member in members])
+    return 1.0 * alone if alone.any() else shares
 
 
-def _climb_orders(
-    kind: str,
-    size: BasisSize,
-    smaller: TriedBasis | None,
-    to_beat: float,
-    settings: LibrarySettings,
-    validation: CrossValidation,
-) -> TriedBasis:
-    """Try orders 1, 2 and then all. Order 2 always gets its turn: an effect can be pure.
-
-    Orders below the best at a ``smaller`` size are not tried again. The climb ends if as much gain
-    again would leave the risk above ``to_beat``.
-    """
-    bases, rank = validation.sample.bases, settings.rank(size)
-    orders = [1, 2, None] if isinstance(settings.max_degree, str) else [settings.max_degree]
-    method = "ridge" if "ridge" in settings.methods else "lasso"
-    lowest = 0 if smaller is None else smaller.best.max_degree
-    members = [] if smaller is None else [m for m in smaller.members if m.max_degree < lowest]
-    best = None
-    for spec in dict.fromkeys(basis_spec(kind, m, "auto", bases.X.shape[1]) for m in orders):
-        if spec.max_degree < lowest:
-            continue
-        cached = bases.of_size(spec, size).keeping(validation.sample.rows)
-        features, may_grow = validation.features(cached, rank), cached.basis.rank == size.rank
-        member = validation.member(kind, spec.max_degree, features, method, may_grow=may_grow)
-        members.append(member)
-        previous = np.inf if best is None else best.best.risk
-        if best is None or member.risk < previous:
-            best = TriedBasis(members, member, cached, size)
-        slight = member.risk > previous * (1 - WORTH_CLIMBING)
-        if settings.max_degree == "forward" and (slight or 2 * member.risk - previous > to_beat):
-            break
-    assert best is not None
-    return best
+def _repeated_rank(fit: Tuned, tuner: Tuner) -> int:
+    """For fits that cost more than ridge's. A basis that grew shows that more components pay."""
+    bases = tuner.sample.bases
+    start = usual_rank(bases.size, tuner) or leading_rank(len(bases.X))
+    return start if fit.size == bases.size else 2 * start
 
 
-def _vary_best(
-    orders: TriedBasis, settings: LibrarySettings, validation: CrossValidation
+def _searched_members(
+    spec: FitSpec, tuner: Tuner, best: Tuned, lent: Terms | None, n_jobs: int | None
 ) -> list[Member]:
-    """Variations that would cost too much on every basis."""
-    name, order, cached = orders.best.name, orders.best.max_degree, orders.cached
-    members = []
-    if orders.members and {"ridge", "lasso"} <= set(settings.methods):
-        features = validation.features(cached, settings.leading_rank)
-        members.append(validation.member(name, order, features, "lasso"))
-    if validation.sample.n_arms > 1:
-        members += _vary_heterogeneity(orders, settings, validation)
-    if settings.borrowed is not None and settings.borrowed.terms:
-        features = validation.features(cached, settings.rank(orders.size), settings.borrowed)
-        members.append(validation.member(f"{name}, outcome's knots", order, features))
-    if settings.borrowed_basis is not None:
-        features = validation.features(settings.borrowed_basis, settings.rank(orders.size))
-        highest = order_within(settings.ceiling, cached.X.shape[1])
-        members.append(validation.member("relevance, the outcome's", highest, features))
+    """Members whose columns look at a target: each fold searches again, without its test rows."""
+    sample, members, method = tuner.sample, list[Member](), spec.methods[0]
+    ceiling = best.order if tuner.forward else spec.ceiling
+    if ceiling == 0 or not sample.bases.X.shape[1]:
+        return members
+
+    def everywhere(search: Callable[[TrainingRows, int | None], _Found]) -> list[_Found]:
+        tasks = [(sample.take(train), ceiling) for train, _ in tuner.splits.folds]
+        return [sample.searched(search, ceiling), *run_tasks(search, tasks, n_jobs=n_jobs)]
+
+    terms = everywhere(search_terms) if "knots" in spec.extensions else []
+    if any(each.terms for each in terms):
+        rank = _repeated_rank(best, tuner)
+        features = [tuner.features(best.cached, rank, each) for each in terms]
+        member = tuner.searched_member("knots", features, method).adding("knots")
+        members.append(_with_degree_of(member, features[0]))
+    if "directions" in spec.extensions:
+        bases = [each.keeping(sample.rows) for each in everywhere(learn_basis)]
+        features = list(map(tuner.features, bases))
+        member = tuner.searched_member("relevance", features, "ridge")
+        members.append(member.adding("learned directions"))
+        if terms and terms[0].terms:
+            features = list(map(tuner.features, bases, [None] * len(bases), terms))
+            member = tuner.searched_member("relevance, with knots", features, "ridge")
+            members.append(member.adding("learned directions", "knots"))
+    if lent is not None and lent.terms:
+        with_lent = tuner.features(best.cached, best.member.rank, lent)
+        member = tuner.member(with_lent, method).adding("double selection")
+        members.append(_with_degree_of(member, with_lent))
     return members
 
 
-def _vary_heterogeneity(
-    orders: TriedBasis, settings: LibrarySettings, validation: CrossValidation
-) -> list[Member]:
-    """Let the arms differ by a constant, and if that is worse, by more than at first."""
-
-    def member(label: str, heterogeneity: float) -> Member:
-        tied = replace(validation, heterogeneity=heterogeneity)
-        features = tied.features(orders.cached, settings.rank(orders.size))
-        return tied.member(f"{orders.best.name}, {label}", orders.best.max_degree, features)
-
-    members = [member("constant effect", 0.0)]
-    if members[-1].risk > orders.best.risk:
-        members.append(member(_LOOSELY_TIED, _LOOSE_HETEROGENEITY))
-    return members
-
-
-def _arms_alone(
-    members: list[Member],
-    orders: TriedBasis,
-    settings: LibrarySettings,
-    validation: CrossValidation,
-) -> list[Member]:
-    """Untie the arms, if loosening them clearly helped and each has rows enough.
-
-    Each then has a library of its own, as its shape and noise may be nothing like the others'.
-    """
-    loose = [member.risk for member in members if member.name.endswith(_LOOSELY_TIED)]
-    if not loose or loose[0] > orders.best.risk * (1 - _WORTH_UNTYING):
-        return []
-    sample, tested = validation.sample, validation.splits.tested
-    arms = [validation.of_arm(arm) for arm in range(sample.n_arms)]
-    if any(len(train) < _ROWS_TO_STAND_ALONE for arm in arms for train, _ in arm.splits.folds):
-        return []
-    stacks = [fit_library(settings, arm) for arm in arms]
-    held_out = np.empty_like(sample.target[tested])
-    for arm, stack in enumerate(stacks):
-        means = [member.held_out for member in stack.members]
-        held_out[sample.arm[tested] == arm] = np.tensordot(stack.shares, means, 1)
-    model = ArmwiseModel([stack.model for stack in stacks])
-    refit = validation.later(_refit_arms, stacks)
-    return [validation.scored("each arm alone", held_out, model, refit)]
-
-
-def _refit_arms(stacks: list[Stack], rows: TrainingRows) -> Model:
-    return ArmwiseModel([one.refitted(rows.of_arm(arm)).model for arm, one in enumerate(stacks)])
-
-
-def _adaptive_members(
-    orders: TriedBasis, settings: LibrarySettings, validation: CrossValidation, n_jobs: int | None
-) -> list[Member]:
-    searches, members = Searches(validation, settings.ceiling, n_jobs), []
-    if "knots" in settings.members:
-        # A basis that had to grow shows that the data repay more components.
-        grew = orders.size != validation.sample.bases.size
-        rank = settings.leading_rank * (2 if grew else 1)
-        members.append(knots_member(searches, orders.cached, rank, "ridge"))
-    if "relevance" in settings.members:
-        members.append(relevance_member(searches))
-    if len(members) == 2 and searches.terms.terms:
-        joint = joint_member(searches, min(member.risk for member in [orders.best, *members]))
-        members += [] if joint is None else [joint]
-    return members
+def _with_degree_of(member: Member, features: Features) -> Member:
+    degrees = [terms.max_degree(features.cached.X.shape[1]) for terms in features.terms]
+    return replace(member, max_degree=max([member.max_degree, *degrees]))

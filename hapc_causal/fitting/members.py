@@ -7,37 +7,44 @@ from typing import Any
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.basis.cache import BasisSize, CachedBasis
+from hapc_causal.basis.cache import CachedBasis
+from hapc_causal.extensions.knots.terms import Terms
 from hapc_causal.fitting.features import Features, make_features
-from hapc_causal.fitting.models import MedianModel, Model, ScoreModel
-from hapc_causal.fitting.rows import TrainingRows, restrict_folds
-from hapc_causal.solvers.regression import Path, Spectrum, risk
+from hapc_causal.fitting.models import MedianModel, ScoreModel
+from hapc_causal.solvers.regression import Model, Path, Spectrum, risk
+from hapc_causal.solvers.rows import TrainingRows
 from hapc_causal.solvers.spectral import SpectralPath
 from hapc_causal.solvers.streaming import compress, refit_logistic
-from hapc_causal.solvers.terms import Terms
 from hapc_causal.solvers.tuning import Splits, fit_penalties, make_path, tune
 
 # How the best summed penalty grows with the number of rows. Ridge's stands for a prior and stays
 # put, as does the stopping time's; the lasso's follows the noise in a sum over rows. A value that
 # the user gave keeps its meaning instead.
 _GROWTH = {"ridge": 0.0, "gradient": 0.0, "lasso": 0.5}
-# A fit that would be this much worse with half its components is likely to gain from more.
-_CRAMPED = 1.04
-# One fold's search, on fewer rows, understates the median of them all, and the whole sample's
-# flatters it. The stack is weighted on means this far from the first towards the second;
-# but not on clusters, where a few chance knots flatter far more, or if a refit ends the median.
-_OPTIMISM = 0.4
+_ESTIMATORS = {"lasso": "PCHAL", "ridge": "PCHAR", "gradient": "PCHA gradient descent"}
+_BASES = {"gaussian": "Gaussian"}
 
 Refit = Callable[[TrainingRows], Model]
+
+
+def describe(method: str, basis: str | None, degree: float, additions: Sequence[str]) -> str:
+    """As in "PCHAR, first-order basis, degree 2, with knots". With no basis it is the mean."""
+    parts = ["mean"]
+    if basis is not None:
+        kind = _BASES.get(basis, basis.replace("_", "-"))
+        parts = [_ESTIMATORS[method], f"{kind} basis", f"degree {degree:.0f}"]
+    return ", ".join(parts + [f"with {' and '.join(additions)}"] * bool(additions))
 
 
 @dataclass(frozen=True)
 class Member:
     """A fit to the tuning rows, its held-out means, and the way to repeat it on more rows.
 
-    ``tried`` has a row of λ (or the number of steps) and risk for each penalty that was tried.
-    ``penalty`` is the best of them as the solvers take it, before any undersmoothing.
+    ``tried`` has a row of rank, λ (or the number of steps) and risk for each that was tried.
+    ``penalty`` is the best of them as the solvers take it, before any undersmoothing. ``name`` is
+    the library's short one, and ``additions`` are the words for the extensions in it.
     """
 
     name: str
@@ -45,65 +52,58 @@ class Member:
     held_out: FloatArray
     model: Model
     refit: Refit | None
+    basis: str | None = None
     max_degree: float = np.nan
+    rank: int = 0
     method: str | None = None
     alpha: float = np.nan
     penalty: float = np.nan
-    cramped: bool = False
-    tried: FloatArray = field(default_factory=lambda: np.empty((0, 2)))
+    underfits: bool = False
+    tried: FloatArray = field(default_factory=lambda: np.empty((0, 3)))
+    additions: tuple[str, ...] = ()
+
+    @property
+    def description(self) -> str:
+        if self.method is None:
+            return self.name
+        return describe(self.method, self.basis, self.max_degree, self.additions)
+
+    def adding(self, *additions: str) -> "Member":
+        return replace(self, additions=tuple(dict.fromkeys([*additions, *self.additions])))
 
     def refitted(self, rows: TrainingRows) -> "Member":
         return self if self.refit is None else replace(self, model=self.refit(rows), refit=None)
 
 
 @dataclass(frozen=True)
-class TriedBasis:
-    """The members of one kind and size of basis, with the basis of the best."""
-
-    members: list[Member]
-    best: Member
-    cached: CachedBasis
-    size: BasisSize
-
-    def larger_size(self) -> BasisSize | None:
-        """The next size, if the best is cramped and there is one."""
-        return self.size.doubled(len(self.cached.X)) if self.best.cramped else None
-
-
-@dataclass(frozen=True)
-class CrossValidation:
+class Tuner:
     """The terms on which members compete: ``splits`` of a ``sample`` of the ``full`` rows.
 
-    Each tuned penalty is divided by ``undersmooth``. The arms' surfaces may differ
-    ``heterogeneity`` times as much as they vary. ``precise`` takes iterative fits to convergence.
-    The ``forced`` terms stand unpenalised in every member. ``searched`` and ``learned`` hold the
-    terms and the basis that the whole sample chooses, if they are known already.
+    Each tuned penalty is divided by ``undersmooth``. ``precise`` takes iterative fits to
+    convergence. The ``forced`` terms stand unpenalised in every member. Under the ``forward`` rule,
+    no term has a higher order than the basis beside it.
     """
 
     full: TrainingRows
     sample: TrainingRows
     splits: Splits
     undersmooth: float = 1.0
-    heterogeneity: float = 0.0
     precise: bool = False
     forced: Terms | None = None
-    searched: Terms | None = None
-    learned: CachedBasis | None = None
+    forward: bool = False
 
     def features(
         self, cached: CachedBasis, rank: int | None = None, terms: Terms | None = None
     ) -> Features:
-        free = [each for each in (self.forced, terms) if each is not None and each.terms]
-        if len(free) == 2:
-            free[0] = free[0].within(free[1])
-        return make_features(cached, self.sample, rank, self.heterogeneity, free)
+        free = [each for each in (self.forced, terms) if each is not None]
+        if self.forward:
+            free = [each.up_to(cached.spec.max_degree, cached.X.shape[1]) for each in free]
+        return make_features(cached, self.sample, rank, [each for each in free if each.terms])
 
     def member(
         self,
-        name: str,
-        max_degree: float,
         features: Features,
-        method: str = "ridge",
+        method: str,
         *,
         grid: FloatArray | None = None,
         rank: int | None = None,
@@ -112,7 +112,7 @@ class CrossValidation:
     ) -> Member:
         """Tune ``features`` over ``grid`` (see `tune`), on their leading ``rank`` components.
 
-        With ``may_grow``, the member says whether it is cramped.
+        With ``may_grow``, the member says whether it underfits for want of components.
         """
         sample, full, regression = self.sample, self.full, features.regression(self.sample)
         tuned = tune(regression, method, self.splits, grid=grid, rank=rank, n_jobs=n_jobs)
@@ -126,42 +126,47 @@ class CrossValidation:
         if method == "gradient":
             top_eigenvalue = tuned.path.largest_penalty / sample.weights.sum()
             tried[:, 0] = np.round(top_eigenvalue / tried[:, 0])
-        cramped = may_grow and tuned.risk_at_rank(tuned.rank // 2) > _CRAMPED * tuned.risk
+        underfits = (
+            may_grow and tuned.risk_at_rank(tuned.rank // 2) > constants.UNDERFITTING * tuned.risk
+        )
         arguments = features, method, alpha, tuned.rank, coefficients, self.precise
+        kind, order = features.cached.spec.kind, features.cached.spec.max_degree
+        rank = features.rank if rank is None else rank
         return Member(
-            name,
+            kind if order else "mean",
             tuned.risk,
             tuned.held_out,
             model,
             self.later(_fit_in_blocks, *arguments),
-            max_degree=max_degree,
+            basis=kind if order else None,
+            max_degree=order,
+            rank=rank,
             method=method,
             alpha=alpha,
             penalty=tuned.penalty,
-            cramped=cramped,
-            tried=tried,
+            underfits=underfits,
+            tried=np.column_stack([np.full(len(tried), rank), tried]),
+            additions=("double selection",) * bool(self.forced and self.forced.terms),
         )
 
-    def rescored(self, member: Member, by_fold: Sequence[Features]) -> Member:
+    def searched_member(self, name: str, features: Sequence[Features], method: str) -> Member:
         """A member whose features looked at the target, with a risk that is held out after all.
 
-        ``by_fold`` holds the features' counterparts that never saw each fold's test rows.
+        The first of ``features`` saw the whole sample, and each other one a fold's training rows.
         """
-        assert member.method is not None
+        member = self.member(features[0], method, may_grow=True)
         means, models = [], [member.model]
-        for features, (train, test) in zip(by_fold, self.splits.folds, strict=True):
-            regression = features.regression(self.sample)
+        for own, (train, test) in zip(features[1:], self.splits.folds, strict=True):
+            regression = own.regression(self.sample)
             scaled = member.penalty * regression.weights[train].sum() / regression.weights.sum()
             penalties = np.unique([scaled, scaled / self.undersmooth])[::-1]
-            fits = fit_penalties(regression.take(train), member.method, penalties)
+            fits = fit_penalties(regression.take(train), method, penalties)
             means.append(regression.take(test).predict(fits[:1])[0])
-            models.append(features.model(fits[-1], regression.logistic))
+            models.append(own.model(fits[-1], regression.logistic))
         held_out = self.splits.gather(means)
-        score = self._risk(held_out)
-        if self.sample.groups is None and member.refit is None:
-            held_out = held_out + _OPTIMISM * (member.held_out - held_out)
         # What a search finds varies from fold to fold, and together they beat any one.
-        return replace(member, risk=score, held_out=held_out, model=MedianModel(models))
+        model = MedianModel(models)
+        return replace(member, name=name, risk=self._risk(held_out), held_out=held_out, model=model)
 
     def scored(self, name: str, held_out: FloatArray, model: Model, refit: Refit | None) -> Member:
         """A member whose held-out means were found elsewhere."""
@@ -174,13 +179,6 @@ class CrossValidation:
     def later(self, fit: Callable[..., Model], *arguments: Any) -> Refit | None:
         """A fit that takes all the rows as its last argument; ``None`` if tuning used them all."""
         return partial(fit, *arguments) if len(self.sample) < len(self.full) else None
-
-    def of_arm(self, arm: int) -> "CrossValidation":
-        """The same terms within one arm."""
-        kept = np.flatnonzero(self.sample.arm == arm)
-        splits = replace(self.splits, folds=restrict_folds(self.splits.folds, kept))
-        full, sample = self.full.of_arm(arm), self.sample.of_arm(arm)
-        return replace(self, full=full, sample=sample, splits=splits, searched=None, learned=None)
 
 
 def _fit_in_blocks(

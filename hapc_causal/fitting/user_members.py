@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.dummy import DummyClassifier
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.fitting.members import CrossValidation, Member
-from hapc_causal.fitting.models import Model
-from hapc_causal.fitting.rows import TrainingRows
-from hapc_causal.fitting.user_estimators import fit_estimator, takes_weights
-from hapc_causal.solvers.regression import SMALLEST_PROBABILITY
+from hapc_causal.adapters.estimators import fit_estimator, takes_weights
+from hapc_causal.basis.cache import Points
+from hapc_causal.fitting.members import Member, Tuner
+from hapc_causal.solvers.regression import SMALLEST_PROBABILITY, Model
+from hapc_causal.solvers.rows import TrainingRows
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,8 @@ class _EstimatorModel:
     n_targets: int
     logistic: bool
 
-    def __call__(self, X: FloatArray) -> FloatArray:
+    def __call__(self, points: Points) -> FloatArray:
+        X = points.X
         if not self.logistic:
             return np.reshape(self.estimator.predict(X), (1, len(X), 1)).astype(float)
         # A training fold can lack a class.
@@ -31,18 +32,18 @@ class _EstimatorModel:
         )
 
 
-def user_member(validation: CrossValidation, name: str, estimator: Any) -> Member:
-    sample, splits = validation.sample, validation.splits
+def user_member(tuner: Tuner, name: str, estimator: Any) -> Member:
+    sample, splits = tuner.sample, tuner.splits
     held_out = splits.gather(
         [
-            _fit(estimator, sample.take(train))(sample.take(test).X)[0]
+            _fit(estimator, sample.take(train))(Points(sample.take(test).X))[0]
             for train, test in splits.folds
         ]
     )
     if not np.isfinite(held_out).all():
         raise ValueError(f"The member {name!r} predicted NaN or infinity. Fix or remove it.")
-    refit = validation.later(_fit, estimator)
-    return validation.scored(name, held_out, _fit(estimator, sample), refit)
+    refit = tuner.later(_fit, estimator)
+    return tuner.scored(name, held_out, _fit(estimator, sample), refit)
 
 
 def _fit(estimator: Any, rows: TrainingRows) -> Model:

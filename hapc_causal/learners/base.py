@@ -1,8 +1,7 @@
 """What every estimator here does before and after the statistics: checking and encoding."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -12,20 +11,23 @@ from sklearn.utils import Tags, check_array, check_consistent_length, column_or_
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.memory import explained_memory_errors
 from hapc_causal._runtime.warnings import warn
-from hapc_causal.basis.cache import BasisCache, BasisSize
+from hapc_causal.basis.cache import BasisCache
 from hapc_causal.basis.imputation import Imputer
-from hapc_causal.fitting.hidden_groups import ENOUGH_GROUPS, find_hidden_groups, tempered
-from hapc_causal.fitting.members import CrossValidation
-from hapc_causal.fitting.models import Model
-from hapc_causal.fitting.options import SEARCH_FOLDS, read_seed
-from hapc_causal.fitting.rows import TrainingRows, class_probabilities, class_target, tuning_split
+from hapc_causal.extensions.hidden_groups import Tempering, find_hidden_groups
+from hapc_causal.fitting.covariates import Recoding, basis_size
+from hapc_causal.fitting.fit import Fit, finish, make_tuner
+from hapc_causal.fitting.library import fit_library
+from hapc_causal.fitting.options import read_seed
+from hapc_causal.fitting.spec import FitSpec
+from hapc_causal.fitting.stack import Stack
 from hapc_causal.learners.covariates import read_new_covariates, read_training_covariates
 from hapc_causal.learners.fit_arguments import read_folds, read_groups, read_weights
-
-_TUNING_ROWS = 8000
-Recoding = Callable[[FloatArray], FloatArray]
+from hapc_causal.sample.counts import looks_like_counts
+from hapc_causal.solvers.rows import TrainingRows, class_probabilities, class_target
 
 
 class CovariateEstimator(BaseEstimator):
@@ -36,14 +38,10 @@ class CovariateEstimator(BaseEstimator):
         values, self._encoders = read_training_covariates(self, X)
         return values
 
-    def _complete(self, X: ArrayLike) -> FloatArray:
+    def _read_new(self, X: ArrayLike) -> FloatArray:
         """New rows, encoded as the training rows were."""
         check_is_fitted(self)
-        return self._imputer(read_new_covariates(self, X, self._encoders))
-
-    def _fit_imputer(self, X: FloatArray) -> FloatArray:
-        self._imputer = Imputer.fit(X)
-        return self._imputer(X)
+        return read_new_covariates(self, X, self._encoders)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -53,54 +51,68 @@ class CovariateEstimator(BaseEstimator):
 
 
 class Learner(CovariateEstimator):
-    """A supervised estimator. Subclasses choose the recoding, the size of basis and the fit."""
+    """A supervised estimator. Subclasses turn their options into a `FitSpec`."""
 
     cv: Any
     random_state: Any
+    n_jobs: int | None
 
-    def _fit_recoding(self, X: FloatArray) -> Recoding | None:
+    def _spec(self, weights: FloatArray, seed: int) -> FitSpec:
         raise NotImplementedError
 
-    def _basis_size(self, n_rows: int) -> BasisSize:
-        raise NotImplementedError
-
-    def _n_folds(self) -> int:
-        return SEARCH_FOLDS
-
-    def _fit_model(self, validation: CrossValidation) -> Model:
-        """Tune and fit, and set the attributes that describe the fit."""
+    def _describe(self, stack: Stack, fit: Fit, rows: TrainingRows) -> None:
+        """Set the fitted attributes."""
         raise NotImplementedError
 
     def _encode_target(self, y: np.ndarray, *, reset: bool = True) -> FloatArray:
         raise NotImplementedError
 
-    def _fit(
+    @explained_memory_errors()
+    def fit(
         self,
         X: ArrayLike,
         y: ArrayLike,
-        sample_weight: ArrayLike | None,
-        groups: ArrayLike | None,
-        *,
-        as_in_paper: bool = False,
-    ) -> None:
-        """``as_in_paper``, no groups are looked for and no probability is tempered."""
-        if y is None:
-            name = type(self).__name__
-            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
-        values = self._read_covariates(X)
-        y = np.asarray(column_or_1d(y, warn=True))
-        check_consistent_length(values, y)
-        if pd.isna(y).any():
-            raise ValueError("Input y contains NaN. Drop the rows in which it is missing.")
-        target, weights = self._encode_target(y), read_weights(sample_weight, len(y))
-        cluster = read_groups(groups, len(y))
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Choose whatever the options leave open by held-out risk, and fit.
 
-        kept = np.flatnonzero(weights > 0)
+        Parameters
+        ----------
+        X : {array-like, sparse matrix} of shape (n_samples, n_features)
+            Covariates, with NaN where missing. A sparse matrix is made dense. A data frame's text
+            and categorical columns are read as ``tmle`` reads them.
+        y : array-like of shape (n_samples,)
+            The outcome.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Each row's weight in the loss; their scale does not matter, so they are not counts. A
+            row of weight zero is left out.
+        groups : array-like of shape (n_samples,), default=None
+            Clusters to keep whole when holding rows out. They are also passed to ``cv``.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        values, y = self._read_covariates(X), self._read_target(y)
+        check_consistent_length(values, y)
+        target, weights = self._encode_target(y), read_weights(sample_weight, len(y))
+        cluster, kept = read_groups(groups, len(y)), np.flatnonzero(weights > 0)
         folds = read_folds(self.cv, values, y, groups, kept, classifier=is_classifier(self))
-        complete, seed = self._fit_imputer(values[kept]), read_seed(self.random_state)
-        self._recoding = self._fit_recoding(complete)
+        if looks_like_counts(values, target, weights):
+            warn(
+                "sample_weight looks like the counts of a table, since no kind of row occurs "
+                f"twice. It takes sampling weights, so the fit is tuned as if on {len(kept):,} "
+                "people, and shrunk far too much. For frequencies, repeat each row by its count."
+            )
+        seed, values = read_seed(self.random_state), values[kept]
+        spec = self._spec(weights[kept], seed)
+
+        self._recoding = Recoding.fit(spec, values)
+        recoded, labels = self._recoding(values)
         rows = TrainingRows(
-            bases=BasisCache(self._recode(complete), self._basis_size(len(kept)), seed),
+            bases=BasisCache(recoded, basis_size(spec, len(kept)), seed, labels=labels),
             rows=np.arange(len(kept)),
             target=target[kept],
             weights=weights[kept] / weights[kept].mean(),
@@ -109,44 +121,62 @@ class Learner(CovariateEstimator):
             groups=None if cluster is None else cluster[kept],
         )
 
-        def fit(rows: TrainingRows) -> Model:
-            tuning = tuning_split(
-                rows, folds, n_folds=self._n_folds(), min_rows=_TUNING_ROWS, seed=seed
+        def fit(rows: TrainingRows) -> Fit:
+            stack = fit_library(spec, make_tuner(spec, rows, folds), self.n_jobs)
+            stack, fitted = finish(spec, stack, rows, n_jobs=self.n_jobs)
+            self.n_landmarks_ = stack.n_landmarks
+            self._describe(stack, fitted, rows)
+            return fitted
+
+        guards_groups = "hidden_groups" in spec.extensions
+        self._groups = self._fit_of_known_groups = self._tempering = None
+        self.n_groups_ = 0
+        if guards_groups and cluster is None and folds is None:
+            self._imputer = Imputer.fit(values)
+            self._groups = hidden = find_hidden_groups(self._imputer(values), rows.target)
+            self.n_groups_ = 0 if hidden is None else len(hidden.known)
+            if hidden is not None and self.n_groups_ >= constants.ENOUGH_GROUPS:
+                self._fit_of_known_groups = None if hidden.copies else fit(rows)
+                rows = replace(rows, groups=hidden.codes(self._imputer(values)))
+        self._fit = fit(rows)
+        if guards_groups and rows.logistic and rows.groups is not None:
+            self._tempering = Tempering.of(rows)
+        return self
+
+    def _read_target(self, y: ArrayLike | None) -> np.ndarray:
+        name = type(self).__name__
+        if y is None:
+            raise ValueError(f"{name} requires y to be passed, but the target y is None.")
+        shape = getattr(y, "shape", None) or np.asarray(y, dtype=object).shape
+        if len(shape) == 2 and shape[1] > 1:
+            wrapper = f"MultiOutput{'Classifier' if is_classifier(self) else 'Regressor'}"
+            raise ValueError(
+                f"y should be a 1d array, got an array of shape {shape} instead. {name} fits one "
+                f"target. For several, use sklearn.multioutput.{wrapper}({name}())."
             )
-            return self._fit_model(CrossValidation(rows, *tuning))
-
-        undeclared = not as_in_paper and cluster is None and folds is None
-        self._groups = hidden = find_hidden_groups(complete, rows.target) if undeclared else None
-        self.n_groups_ = 0 if hidden is None else len(hidden.known)
-        self._model_of_known_groups = None
-        if hidden is not None and self.n_groups_ >= ENOUGH_GROUPS:
-            self._model_of_known_groups = None if hidden.copies else fit(rows)
-            rows = replace(rows, groups=hidden.codes(complete))
-        self._model = fit(rows)
-        if rows.logistic and rows.groups is not None and not as_in_paper:
-            self._model = tempered(self._model, rows)
-
-    def _recode(self, complete: FloatArray) -> FloatArray:
-        return complete if self._recoding is None else self._recoding(complete)
+        y = np.asarray(column_or_1d(y, warn=True))
+        if pd.isna(y).any():
+            raise ValueError("Input y contains NaN. Drop the rows in which it is missing.")
+        return y
 
     def _mean(self, X: ArrayLike) -> FloatArray:
-        complete = self._complete(X)
-        recoded = self._recode(complete)
+        values = self._read_new(X)
+        recoded, labels = self._recoding(values)
+        mean = self._fit(recoded, labels)[0]
+        if self._tempering is not None:
+            mean = self._tempering(mean)
         if self._groups is None:
-            return self._model(recoded)[0]
-        seen = self._groups.were_seen(complete)
-        if self.n_groups_ < ENOUGH_GROUPS and seen.mean() < 0.5:
+            return mean
+        seen = self._groups.were_seen(self._imputer(values))
+        if self.n_groups_ < constants.ENOUGH_GROUPS and seen.mean() < 0.5:
             warn(
                 f"The training rows seem to come from {self.n_groups_} clusters, and these rows "
                 "from others. That is too few to tune for new clusters, so the predictions may be "
                 "far too sure. Leave the clusters' own covariates out, pass groups= to fit, or in "
                 "DoubleML use hapc_causal.doubleml_predictions."
             )
-        if self._model_of_known_groups is None or not seen.any():
-            return self._model(recoded)[0]
-        mean = self._model_of_known_groups(recoded)[0]
-        if not seen.all():
-            mean[~seen] = self._model(recoded[~seen])[0]
+        if self._fit_of_known_groups is not None and seen.any():
+            mean[seen] = self._fit_of_known_groups(recoded[seen], labels[seen])[0]
         return mean
 
 

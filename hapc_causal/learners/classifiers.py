@@ -11,16 +11,23 @@ class PCHARClassifier(Classifier, PenalisedLearner):
     two classes each is fitted against the rest, at one penalty, and the probabilities are
     normalised.
 
-    With ``alpha``, ``n_components``, ``tuning`` and ``basis`` at their defaults, there is a second
-    fit, in which a few chosen steps, hinges and products of the covariates' ranks stand
-    unpenalised beside the same components. The attributes describe the first.
+    By default there is also a fit in which a few chosen steps, hinges and products of the
+    covariates stand unpenalised beside the same components. The attributes describe the fit without
+    them. ``extensions=()`` is the paper's estimator alone.
 
     Parameters
     ----------
-    max_degree : int, None, "forward" or "global", default="forward"
-        The highest interaction order; 0 is the mean and ``None`` is every order. "forward"
-        raises it from 0 until the held-out risk stops falling. "global" takes the best of
-        all orders, where those past 10 are tried only all at once.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
+        with the knots, and "forward" for the paper's estimator.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
+        ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
+        "random_effects" and "hidden_groups". Otherwise it is only the last, and nothing for a
+        fixed or ``tuning="paper"`` fit. "first_order" and "directions" may be added.
     n_components : int, None or "auto", default="auto"
         How many leading components to use. ``None`` is all, and "auto" starts from a few
         dozen and doubles them while the held-out risk falls.
@@ -38,8 +45,8 @@ class PCHARClassifier(Classifier, PenalisedLearner):
         paper's basis, and falls with the number of columns for the others.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
-        grows from 200 with ``n_components="auto"``. Otherwise it is exact up to 3,000 rows, and
-        past that draws 1,200 to 3,000 rows for a low-rank basis.
+        grows from 300 with ``n_components="auto"`` and extensions. Otherwise it is exact up to
+        3,000 rows, and past that draws 1,200 to 3,000 rows for a low-rank basis.
     cv : int, splitter, iterable of splits or None, default=None
         How risk is held out. ``None`` is leave-one-out where there is a shortcut, and otherwise
         shuffled folds (three with the knots, else five), of whole clusters if there are any. An
@@ -65,7 +72,7 @@ class PCHARClassifier(Classifier, PenalisedLearner):
     alpha_ : float
         The penalty used.
     knots_weight_ : float
-        The weight of the second fit in the predictions. At 0 they are the paper's estimator's.
+        The weight of the fit with knots in the predictions.
     n_groups_ : int
         How many clusters, or sets of copied rows, ``fit`` found unasked; usually 0. The other
         attributes then describe the fit for rows of new clusters.
@@ -95,16 +102,23 @@ class PCHALClassifier(Classifier, PenalisedLearner):
     two classes each is fitted against the rest, at one penalty, and the probabilities are
     normalised.
 
-    With ``alpha``, ``n_components``, ``tuning`` and ``basis`` at their defaults, there is a second
-    fit, in which a few chosen steps, hinges and products of the covariates' ranks stand
-    unpenalised beside the same components. The attributes describe the first.
+    By default there is also a fit in which a few chosen steps, hinges and products of the
+    covariates stand unpenalised beside the same components. The attributes describe the fit without
+    them. ``extensions=()`` is the paper's estimator alone.
 
     Parameters
     ----------
-    max_degree : int, None, "forward" or "global", default="forward"
-        The highest interaction order; 0 is the mean and ``None`` is every order. "forward"
-        raises it from 0 until the held-out risk stops falling. "global" takes the best of
-        all orders, where those past 10 are tried only all at once.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
+        with the knots, and "forward" for the paper's estimator.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
+        ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
+        "random_effects" and "hidden_groups". Otherwise it is only the last, and nothing for a
+        fixed or ``tuning="paper"`` fit. "first_order" and "directions" may be added.
     n_components : int, None or "auto", default="auto"
         How many leading components to use. ``None`` is all, and "auto" starts from a few
         dozen and doubles them while the held-out risk falls.
@@ -122,8 +136,8 @@ class PCHALClassifier(Classifier, PenalisedLearner):
         paper's basis, and falls with the number of columns for the others.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
-        grows from 200 with ``n_components="auto"``. Otherwise it is exact up to 3,000 rows, and
-        past that draws 1,200 to 3,000 rows for a low-rank basis.
+        grows from 300 with ``n_components="auto"`` and extensions. Otherwise it is exact up to
+        3,000 rows, and past that draws 1,200 to 3,000 rows for a low-rank basis.
     cv : int, splitter, iterable of splits or None, default=None
         How risk is held out. ``None`` is leave-one-out where there is a shortcut, and otherwise
         shuffled folds (three with the knots, else five), of whole clusters if there are any. An
@@ -149,7 +163,7 @@ class PCHALClassifier(Classifier, PenalisedLearner):
     alpha_ : float
         The penalty used.
     knots_weight_ : float
-        The weight of the second fit in the predictions. At 0 they are the paper's estimator's.
+        The weight of the fit with knots in the predictions.
     n_groups_ : int
         How many clusters, or sets of copied rows, ``fit`` found unasked; usually 0. The other
         attributes then describe the fit for rows of new clusters.

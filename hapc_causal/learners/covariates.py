@@ -10,17 +10,17 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from hapc_causal._facts import quoted, say
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.memory import require_memory
 from hapc_causal._runtime.warnings import warn
-from hapc_causal.study.columns import Categories, Numbers, read_column
-from hapc_causal.study.covariates import encode_covariates
-from hapc_causal.study.frames import Frame, is_frame
-from hapc_causal.study.levels import find_level, level_key, tidy_label
-from hapc_causal.study.notes import Notes, counted, listing
-
-# A fit holds the matrix, its imputed copy, and the ranks or scaled values of both.
-_COPIES_OF_X = 4
+from hapc_causal.columns.covariates import encode_covariates
+from hapc_causal.columns.frames import Frame, is_frame
+from hapc_causal.columns.labelled import as_measurement, number_in
+from hapc_causal.columns.levels import find_level, level_key, tidy_label
+from hapc_causal.columns.limits import COPIES_OF_X, require_room
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.reading import Categories, Numbers, in_numpy, read_column
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,17 @@ class _NumberEncoder:
 
     ``texts`` are the training values if they were parsed from text. New values are read along
     with them, so that "1.500" or "03/04/2020" means in one new row what it meant in ``fit``.
+    If it was ``labelled``, a label such as "85 and over" stands for its number.
     """
 
     kind: str = "number"
     texts: tuple[Any, ...] = ()
+    labelled: bool = False
 
     def __call__(self, series: pd.Series, name: Hashable) -> FloatArray:
         n_rows = len(series)
+        if self.labelled:
+            series = series.astype(object).map(_number_for)
         if self.texts:
             series = pd.Series([*series, *self.texts], dtype=object)
         elif self.kind == "number" and (values := _plain_numbers(series)) is not None:
@@ -96,7 +100,11 @@ def read_training_covariates(estimator: BaseEstimator, X: Any) -> tuple[FloatArr
     if not _needs_encoding(X):
         return _read_numbers(estimator, X, reset=True), None
     frame, notes = _checked_frame(estimator, X, reset=True), Notes()
-    fitted = [_fit_encoder(frame.column(j), name, notes) for j, name in enumerate(frame.names)]
+    fitted, width = [], 0
+    for j, name in enumerate(frame.names):
+        fitted.append(_fit_encoder(in_numpy(frame.column(j)), name, notes))
+        width += fitted[-1][0].shape[1]
+        require_room(len(frame.index), width)
     for message in dict.fromkeys(notes.warnings):
         warn(message)
     return _joined([block for block, _ in fitted], frame), [encoder for _, encoder in fitted]
@@ -149,7 +157,7 @@ def _read_numbers(estimator: BaseEstimator, X: Any, *, reset: bool) -> FloatArra
     if sparse.issparse(values):
         n_rows, n_columns = values.shape
         require_memory(
-            8 * n_rows * n_columns * (_COPIES_OF_X if reset else 2),
+            8 * n_rows * n_columns * (COPIES_OF_X if reset else 2),
             f"A sparse X of {n_rows:,} rows and {n_columns:,} columns is made dense, which",
             "Use fewer columns, as with OneHotEncoder(max_categories=...), or fewer rows at once.",
         )
@@ -185,14 +193,21 @@ def _plain_numbers(series: pd.Series) -> FloatArray | None:
         return None
 
 
+def _number_for(cell: Any) -> Any:
+    return number if isinstance(cell, str) and not np.isnan(number := number_in(cell)) else cell
+
+
 def _fit_encoder(
     series: pd.Series, name: Hashable, notes: Notes
 ) -> tuple[FloatArray, _NumberEncoder | _LabelEncoder]:
     numbers = _plain_numbers(series)
     categorical = isinstance(series.dtype, pd.CategoricalDtype)
     if numbers is not None and not (categorical and not series.cat.ordered):
-        return numbers[:, None], _NumberEncoder()
-    column = read_column(series, name, notes)
+        # A labelled value may be among the categories, and in none of these rows.
+        return numbers[:, None], _NumberEncoder(labelled=categorical)
+    column = as_measurement(read_column(series, name, notes), notes)
+    if isinstance(column, Numbers) and categorical:
+        return column.values[:, None], _NumberEncoder(labelled=True)
     if isinstance(column, Numbers):
         parsed = series.dtype.kind not in "mM" and any(isinstance(cell, str) for cell in series)
         texts = tuple(series.dropna().unique()) if parsed else ()
@@ -203,7 +218,9 @@ def _fit_encoder(
         if numbers is None:
             error.add_note("For a learner, W is X, and clusters are passed to fit as groups=.")
             raise
-        notes.warn(f"Column {name!r} of X has too many categories, and was read as numbers.")
+        notes.warn(
+            say("Column {} of X has too many categories, and was read as numbers.", quoted(name))
+        )
         return numbers[:, None], _NumberEncoder()
     codes, first_rows = np.unique(column.codes, return_index=True)
     encoder = _LabelEncoder(column.levels, block[first_rows[codes >= 0]])

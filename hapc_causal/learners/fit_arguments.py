@@ -10,7 +10,7 @@ from sklearn.model_selection import GroupKFold, StratifiedGroupKFold, check_cv
 from sklearn.utils import check_array, column_or_1d
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
-from hapc_causal.fitting.rows import restrict_folds
+from hapc_causal.solvers.rows import restrict_folds
 from hapc_causal.solvers.tuning import Fold
 
 # With more groups, chance spreads the classes well enough, and stratifying is slow.

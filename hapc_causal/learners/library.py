@@ -1,8 +1,8 @@
 """The cross-validated library as scikit-learn estimators."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, Self
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,19 +11,21 @@ from sklearn.base import is_classifier
 from sklearn.utils import check_consistent_length, column_or_1d
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.basis.cache import BasisSize
-from hapc_causal.basis.recoding import Fences
+from hapc_causal.adapters.estimators import seeded, takes_weights, weight_refusal, will_have
+from hapc_causal.adapters.parts import is_estimator
+from hapc_causal.basis.components import BASES
 from hapc_causal.fitting import options
-from hapc_causal.fitting.estimator_parts import is_estimator
-from hapc_causal.fitting.library import MEMBERS, LibrarySettings, fit_library
-from hapc_causal.fitting.members import CrossValidation
-from hapc_causal.fitting.models import Model
-from hapc_causal.fitting.user_estimators import seeded, takes_weights, weight_refusal, will_have
+from hapc_causal.fitting.fit import Fit
+from hapc_causal.fitting.spec import LIBRARY_EXTENSIONS, METHODS, FitSpec, read_extensions
+from hapc_causal.fitting.stack import Stack
 from hapc_causal.learners.base import Classifier, Learner, Regressor
 from hapc_causal.learners.fit_arguments import read_weights
 from hapc_causal.solvers.regression import risk
+from hapc_causal.solvers.rows import TrainingRows
 
-_PENALTIES = ("ridge", "lasso")
+_PENALTIES = METHODS["library"]
+_MEMBERS = (*BASES, "knots", "relevance")
+_EXTENSION_OF = {"first_order": "first_order", "knots": "knots", "relevance": "directions"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +42,11 @@ class _Library(Learner):
     def __init__(
         self,
         *,
-        members: Sequence[str] = MEMBERS,
+        members: str | Sequence[str] = "auto",
         estimators: Sequence[tuple[str, Any]] = (),
         penalties: Sequence[str] = _PENALTIES,
-        max_degree: int | str | None = "forward",
+        max_degree: int | str | None = "auto",
+        extensions: str | Sequence[str] = "auto",
         selection: str = "stack",
         n_landmarks: int | str | None = "auto",
         cv: Any = None,
@@ -54,74 +57,57 @@ class _Library(Learner):
         self.estimators = estimators
         self.penalties = penalties
         self.max_degree = max_degree
+        self.extensions = extensions
         self.selection = selection
         self.n_landmarks = n_landmarks
         self.cv = cv
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def fit(
-        self,
-        X: ArrayLike,
-        y: ArrayLike,
-        sample_weight: ArrayLike | None = None,
-        groups: ArrayLike | None = None,
-    ) -> Self:
-        """Tune and score every member on held-out rows, then stack them or pick the best.
-
-        Parameters
-        ----------
-        X : {array-like, sparse matrix} of shape (n_samples, n_features)
-            Covariates, with NaN where missing. A sparse matrix is made dense. A data frame's text
-            and categorical columns are read as ``tmle`` reads them.
-        y : array-like of shape (n_samples,)
-            The outcome.
-        sample_weight : array-like of shape (n_samples,), default=None
-            Each row's weight in the loss; their scale does not matter. A row of weight zero is
-            left out.
-        groups : array-like of shape (n_samples,), default=None
-            Clusters to keep whole when holding rows out. They are also passed to ``cv``.
-
-        Returns
-        -------
-        self
-            The fitted estimator.
-        """
-        self._fit(X, y, sample_weight, groups)
-        return self
-
-    def _fit_model(self, validation: CrossValidation) -> Model:
-        members = _read_names("members", self.members, MEMBERS)
-        penalties = _read_names("penalties", self.penalties, _PENALTIES)
+    def _spec(self, weights: FloatArray, seed: int) -> FitSpec:
+        penalties = options.read_names("penalties", self.penalties, _PENALTIES)
         if not penalties:
             raise ValueError("penalties is empty. Pass 'ridge', 'lasso' or both.")
-        options.check_count("max_degree", self.max_degree, 0, options.ORDER_RULES)
         options.check_choice("selection", self.selection, ["stack", "best"])
-        rows = validation.full
-        estimators = [(name, seeded(one, rows.bases.seed)) for name, one in self._read_estimators()]
+        estimators = [(name, seeded(one, seed)) for name, one in self._read_estimators()]
         for name, other in estimators:
-            if np.ptp(rows.weights) > 0 and not takes_weights(other):
+            if np.ptp(weights) > 0 and not takes_weights(other):
                 raise TypeError(
                     f"The member {name!r} cannot take weights: it {weight_refusal(other)}. "
                     "Remove it, or use another learner."
                 )
-        settings = LibrarySettings(
-            members=members,
-            methods=penalties,
-            max_degree=self.max_degree,
-            leading_rank=self._leading_rank(len(rows)),
-            stack=self.selection == "stack",
+        members = None
+        if not (isinstance(self.members, str) and self.members == "auto"):
+            members = options.read_names("members", self.members, _MEMBERS)
+
+        automatic = {*LIBRARY_EXTENSIONS, "hidden_groups"}
+        # A yes or no says too little to learn directions from.
+        automatic |= set() if is_classifier(self) else {"directions"}
+        # The user's own members must be given every column.
+        automatic -= {"random_effects"} if estimators else set()
+        extensions = set(read_extensions(self.extensions, automatic, refused="double_selection"))
+        if members is not None:
+            extensions -= set(_EXTENSION_OF.values())
+            extensions |= {_EXTENSION_OF[name] for name in members if name in _EXTENSION_OF}
+        spec = FitSpec.of(
+            [method for method in _PENALTIES if method in penalties],
+            self.max_degree,
+            tuple(extensions),
+            is_library=True,
+            n_landmarks=self.n_landmarks,
             estimators=estimators,
         )
-        stack = fit_library(settings, validation, self.n_jobs)
-        stack = stack.refitted(validation.full, self.n_jobs)
+        if members is not None:
+            spec = replace(spec, bases=tuple(kind for kind in BASES if kind in members))
+        if self.selection == "best":
+            spec = replace(spec, extensions=tuple(extensions - {"stacking"}))
+        return spec
 
-        self._member_models = [member.model for member in stack.members]
+    def _describe(self, stack: Stack, fit: Fit, rows: TrainingRows) -> None:
+        self._member_fits = [replace(fit, model=member.model) for member in stack.members]
         self.cv_results_ = stack.table()
         order = stack.members[int(np.argmax(stack.shares))].max_degree
         self.max_degree_ = None if np.isnan(order) else int(order)
-        self.n_landmarks_ = stack.n_landmarks
-        return stack.model
 
     def compare_with_oracle(
         self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
@@ -144,25 +130,14 @@ class _Library(Learner):
             best row. ``test_risk`` is the library's, and ``regret`` is that less the oracle's:
             a stack can make it negative.
         """
-        complete, y = self._complete(X), np.asarray(column_or_1d(y))
-        check_consistent_length(complete, y)
+        values, y = self._read_new(X), np.asarray(column_or_1d(y))
+        check_consistent_length(values, y)
         target, weights = self._encode_target(y, reset=False), read_weights(sample_weight, len(y))
-        means = self._mean(X), *(model(self._recode(complete))[0] for model in self._member_models)
+        recoded = self._recoding(values)
+        means = self._mean(X), *(fit(*recoded)[0] for fit in self._member_fits)
         own, *others = risk(target, np.array(means), weights, is_classifier(self)).tolist()
         members = self.cv_results_.assign(test_risk=others)
         return OracleComparison(members.iloc[np.argmin(others)], own, own - min(others), members)
-
-    def _fit_recoding(self, X: FloatArray) -> Fences:
-        return Fences.fit(X)
-
-    def _leading_rank(self, n_rows: int) -> int:
-        # A yes or no carries less information than a number, and supports fewer components.
-        return options.leading_rank(n_rows) // (2 if is_classifier(self) else 1)
-
-    def _basis_size(self, n_rows: int) -> BasisSize:
-        rank = self._leading_rank(n_rows)
-        size = options.basis_size(self.n_landmarks, n_rows, rank)
-        return (options.for_classes if is_classifier(self) else options.for_ridge)(size, n_rows)
 
     def _read_estimators(self) -> list[tuple[str, Any]]:
         needed = "predict_proba" if is_classifier(self) else "predict"
@@ -181,13 +156,6 @@ class _Library(Learner):
         return pairs  # type: ignore[return-value]
 
 
-def _read_names(option: str, value: Any, choices: Sequence[str]) -> list[str]:
-    names = list(value) if isinstance(value, list | tuple | set | np.ndarray) else [value]
-    for name in names:
-        options.check_choice(f"Each of {option}", name, choices)
-    return names
-
-
 class PCHALibraryRegressor(Regressor, _Library):
     """A cross-validated library of highly adaptive regressions.
 
@@ -197,22 +165,30 @@ class PCHALibraryRegressor(Regressor, _Library):
 
     Parameters
     ----------
-    members : sequence of str, default=all of them
-        Which of these to try: the bases "zero_order", "two_sided", "first_order" and
-        "linear"; "knots", a few steps, hinges and products chosen greedily, beside the best
-        basis; and "relevance", a kernel stretched along the few directions in which ``y`` bends.
+    members : "auto" or sequence of str, default="auto"
+        "auto" follows ``extensions``. Or which of these to try, whatever that says: the bases
+        "zero_order", "two_sided", "first_order" and "linear"; "knots", a few steps, hinges and
+        products chosen greedily, beside the best basis; and "relevance", a kernel stretched along
+        the few directions in which ``y`` bends.
     estimators : sequence of (str, estimator), default=()
         Further members: any scikit-learn estimators, with names. They are given the
         covariates as an array of numbers without gaps, the weights, and the groups if they or
         their splitters take them. They are seeded if they are not.
     penalties : sequence of {"ridge", "lasso"}, default=("ridge", "lasso")
-        With both, ridge is tried on every basis and lasso on the best.
-    max_degree : int, None, "forward" or "global", default="forward"
-        "forward" tries each basis at orders 1 and 2, and then at every order if 2 gained
-        enough. "global" tries all three. An integer, or ``None`` for every order, fixes it.
+        PCHAR and PCHAL. With both, ridge chooses each basis's order, and the lasso joins it there.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead",
+        or "forward" with no extensions.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`. ``()`` is the paper's library: the
+        best of PCHAL and PCHAR on the zero-order basis. "auto" is "first_order", "knots",
+        "stacking", "directions", "hidden_groups" and, without ``estimators``, "random_effects".
     selection : {"stack", "best"}, default="stack"
         Average the members with the convex weights of least held-out risk, or take the one
-        member of least risk.
+        member of least risk. Without the extension "stacking", it is always the latter.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
         starts from a few hundred, and doubles them while that pays.
@@ -231,7 +207,7 @@ class PCHALibraryRegressor(Regressor, _Library):
     ----------
     cv_results_ : DataFrame
         One row per ``member``, ``max_degree`` and ``penalty`` tried, with its ``alpha``, its
-        held-out ``risk`` (mean squared error or log loss) and its ``weight``.
+        held-out ``risk`` (mean squared error or log loss), its ``weight`` and a ``description``.
     max_degree_ : int or None
         The order of the member with the most weight; ``None`` for one of ``estimators``.
     n_groups_ : int
@@ -266,22 +242,30 @@ class PCHALibraryClassifier(Classifier, _Library):
 
     Parameters
     ----------
-    members : sequence of str, default=all of them
-        Which of these to try: the bases "zero_order", "two_sided", "first_order" and
-        "linear"; "knots", a few steps, hinges and products chosen greedily, beside the best
-        basis; and "relevance", a kernel stretched along the few directions in which ``y`` bends.
+    members : "auto" or sequence of str, default="auto"
+        "auto" follows ``extensions``. Or which of these to try, whatever that says: the bases
+        "zero_order", "two_sided", "first_order" and "linear"; "knots", a few steps, hinges and
+        products chosen greedily, beside the best basis; and "relevance", a kernel stretched along
+        the few directions in which ``y`` bends.
     estimators : sequence of (str, estimator), default=()
         Further members: any scikit-learn estimators, with names. They are given the
         covariates as an array of numbers without gaps, the weights, and the groups if they or
         their splitters take them. They are seeded if they are not.
     penalties : sequence of {"ridge", "lasso"}, default=("ridge", "lasso")
-        With both, ridge is tried on every basis and lasso on the best.
-    max_degree : int, None, "forward" or "global", default="forward"
-        "forward" tries each basis at orders 1 and 2, and then at every order if 2 gained
-        enough. "global" tries all three. An integer, or ``None`` for every order, fixes it.
+        PCHAR and PCHAL. With both, ridge chooses each basis's order, and the lasso joins it there.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead",
+        or "forward" with no extensions.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`. ``()`` is the paper's library: the
+        best of PCHAL and PCHAR on the zero-order basis. "auto" is "first_order", "knots",
+        "stacking", "hidden_groups" and, without ``estimators``, "random_effects".
     selection : {"stack", "best"}, default="stack"
         Average the members with the convex weights of least held-out risk, or take the one
-        member of least risk.
+        member of least risk. Without the extension "stacking", it is always the latter.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
         starts from a few hundred, and doubles them while that pays.
@@ -302,7 +286,7 @@ class PCHALibraryClassifier(Classifier, _Library):
         The labels. If ``y`` held only 0 or only 1, they are still 0 and 1.
     cv_results_ : DataFrame
         One row per ``member``, ``max_degree`` and ``penalty`` tried, with its ``alpha``, its
-        held-out ``risk`` (mean squared error or log loss) and its ``weight``.
+        held-out ``risk`` (mean squared error or log loss), its ``weight`` and a ``description``.
     max_degree_ : int or None
         The order of the member with the most weight; ``None`` for one of ``estimators``.
     n_groups_ : int

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 
 from hapc_causal.fitting import options
-from hapc_causal.fitting.one_basis import best_by_order
+from hapc_causal.fitting.spec import ORDER_RULES
 from hapc_causal.learners.penalised import OneBasisLearner
 from hapc_causal.learners.regressors import PCHARRegressor
 
@@ -39,10 +39,11 @@ def select_interaction_order(
         and categorical columns are read as ``tmle`` reads them.
     y : array-like of shape (n_samples,)
         The outcome.
-    rule : {"forward", "global"}, default="forward"
+    rule : {"forward", "lookahead", "global"}, default="forward"
         "forward" starts at order 0, the mean, and stops at the first order that the next does
         not improve on; later orders are never computed. It can stop short when an interaction
-        has no main effect. "global" takes the best of all orders.
+        has no main effect. "lookahead" tries orders 0 to 2, and then every order at once if 2
+        gained enough. "global" takes the best of all orders.
     estimator : PCHAR, PCHAL or gradient learner, default=None
         Sets the method, basis, folds and seed; its own ``max_degree`` is not used. Defaults to
         ``PCHARRegressor()``.
@@ -67,7 +68,7 @@ def select_interaction_order(
     >>> selection.max_degree, selection.risks["max_degree"].tolist()
     (1, [0, 1, 2])
     """
-    options.check_choice("rule", rule, options.ORDER_RULES)
+    options.check_choice("rule", rule, ORDER_RULES)
     estimator = PCHARRegressor() if estimator is None else estimator
     if not isinstance(estimator, OneBasisLearner):
         raise TypeError(
@@ -75,4 +76,6 @@ def select_interaction_order(
             "A library shows its risk by order in cv_results_."
         )
     fitted = clone(estimator).set_params(max_degree=rule).fit(X, y, sample_weight, groups)
-    return OrderSelection(fitted.max_degree_, best_by_order(fitted.cv_results_))
+    results = fitted.cv_results_
+    risks = results.loc[results.groupby("max_degree")["risk"].idxmin()].reset_index(drop=True)
+    return OrderSelection(fitted.max_degree_, risks)

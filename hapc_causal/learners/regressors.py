@@ -5,10 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.fitting import options
 from hapc_causal.fitting.members import Member
 from hapc_causal.fitting.models import ScoreModel
-from hapc_causal.fitting.one_basis import OneBasisSettings
+from hapc_causal.fitting.spec import FitSpec
 from hapc_causal.learners.base import Regressor
 from hapc_causal.learners.penalised import OneBasisLearner, PenalisedLearner
 from hapc_causal.solvers.regression import Spectrum
@@ -31,16 +32,23 @@ class PCHARRegressor(_SpectralRegressor, PenalisedLearner):
     coefficients b of the kernel's leading scores Z. With ``max_degree=None`` and
     ``n_components=None`` this is highly adaptive ridge (HAR).
 
-    With ``alpha``, ``n_components``, ``tuning`` and ``basis`` at their defaults, there is a second
-    fit, in which a few chosen steps, hinges and products of the covariates' ranks stand
-    unpenalised beside the same components. The attributes describe the first.
+    By default there is also a fit in which a few chosen steps, hinges and products of the
+    covariates stand unpenalised beside the same components. The attributes describe the fit without
+    them. ``extensions=()`` is the paper's estimator alone.
 
     Parameters
     ----------
-    max_degree : int, None, "forward" or "global", default="forward"
-        The highest interaction order; 0 is the mean and ``None`` is every order. "forward"
-        raises it from 0 until the held-out risk stops falling. "global" takes the best of
-        all orders, where those past 10 are tried only all at once.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
+        with the knots, and "forward" for the paper's estimator.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
+        ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
+        "random_effects" and "hidden_groups". Otherwise it is only the last, and nothing for a
+        fixed or ``tuning="paper"`` fit. "first_order" and "directions" may be added.
     n_components : int, None or "auto", default="auto"
         How many leading components to use. ``None`` is all, and "auto" starts from a few
         dozen and doubles them while the held-out risk falls.
@@ -58,8 +66,8 @@ class PCHARRegressor(_SpectralRegressor, PenalisedLearner):
         paper's basis, and falls with the number of columns for the others.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
-        grows from 200 with ``n_components="auto"``. Otherwise it is exact up to 3,000 rows, and
-        past that draws 1,200 to 3,000 rows for a low-rank basis.
+        grows from 300 with ``n_components="auto"`` and extensions. Otherwise it is exact up to
+        3,000 rows, and past that draws 1,200 to 3,000 rows for a low-rank basis.
     cv : int, splitter, iterable of splits or None, default=None
         How risk is held out. ``None`` is leave-one-out where there is a shortcut, and otherwise
         shuffled folds (three with the knots, else five), of whole clusters if there are any. An
@@ -87,7 +95,7 @@ class PCHARRegressor(_SpectralRegressor, PenalisedLearner):
     coef_ : ndarray of shape (n_components,)
         The components' coefficients.
     knots_weight_ : float
-        The weight of the second fit in the predictions. At 0 they are the paper's estimator's.
+        The weight of the fit with knots in the predictions.
     n_groups_ : int
         How many clusters, or sets of copied rows, ``fit`` found unasked; usually 0. The other
         attributes then describe the fit for rows of new clusters.
@@ -109,8 +117,8 @@ class PCHARRegressor(_SpectralRegressor, PenalisedLearner):
 
     _method = "ridge"
 
-    def _describe(self, member: Member, total_weight: float) -> None:
-        super()._describe(member, total_weight)
+    def _describe_member(self, member: Member, total_weight: float) -> None:
+        super()._describe_member(member, total_weight)
         self._describe_spectrum(member)
 
 
@@ -121,16 +129,23 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
     coefficients b of the kernel's leading scores Z. The scores are orthogonal, so the path is
     nested: component j is active exactly when ``alpha`` is below its threshold.
 
-    With ``alpha``, ``n_components``, ``tuning`` and ``basis`` at their defaults, there is a second
-    fit, in which a few chosen steps, hinges and products of the covariates' ranks stand
-    unpenalised beside the same components. The attributes describe the first.
+    By default there is also a fit in which a few chosen steps, hinges and products of the
+    covariates stand unpenalised beside the same components. The attributes describe the fit without
+    them. ``extensions=()`` is the paper's estimator alone.
 
     Parameters
     ----------
-    max_degree : int, None, "forward" or "global", default="forward"
-        The highest interaction order; 0 is the mean and ``None`` is every order. "forward"
-        raises it from 0 until the held-out risk stops falling. "global" takes the best of
-        all orders, where those past 10 are tried only all at once.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
+        with the knots, and "forward" for the paper's estimator.
+    extensions : "auto" or sequence of str, default="auto"
+        What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
+        ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
+        "random_effects" and "hidden_groups". Otherwise it is only the last, and nothing for a
+        fixed or ``tuning="paper"`` fit. "first_order" and "directions" may be added.
     n_components : int, None or "auto", default="auto"
         How many leading components to use. ``None`` is all, and "auto" starts from a few
         dozen and doubles them while the held-out risk falls.
@@ -148,8 +163,8 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
         paper's basis, and falls with the number of columns for the others.
     n_landmarks : int, None or "auto", default="auto"
         How many rows the kernel is decomposed on. ``None`` is all: the exact basis. "auto"
-        grows from 200 with ``n_components="auto"``. Otherwise it is exact up to 3,000 rows, and
-        past that draws 1,200 to 3,000 rows for a low-rank basis.
+        grows from 300 with ``n_components="auto"`` and extensions. Otherwise it is exact up to
+        3,000 rows, and past that draws 1,200 to 3,000 rows for a low-rank basis.
     cv : int, splitter, iterable of splits or None, default=None
         How risk is held out. ``None`` is leave-one-out where there is a shortcut, and otherwise
         shuffled folds (three with the knots, else five), of whole clusters if there are any. An
@@ -181,7 +196,7 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
     active_ : ndarray of bool, of shape (n_components,)
         Which components are in the fit at ``alpha_``.
     knots_weight_ : float
-        The weight of the second fit in the predictions. At 0 they are the paper's estimator's.
+        The weight of the fit with knots in the predictions.
     n_groups_ : int
         How many clusters, or sets of copied rows, ``fit`` found unasked; usually 0. The other
         attributes then describe the fit for rows of new clusters.
@@ -204,8 +219,8 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
 
     _method = "lasso"
 
-    def _describe(self, member: Member, total_weight: float) -> None:
-        super()._describe(member, total_weight)
+    def _describe_member(self, member: Member, total_weight: float) -> None:
+        super()._describe_member(member, total_weight)
         spectrum = self._describe_spectrum(member)
         self.thresholds_ = np.abs(spectrum.correlations) / total_weight
         self.active_ = spectrum.kept > 0
@@ -220,10 +235,11 @@ class PCHAGradientRegressor(_SpectralRegressor, OneBasisLearner):
 
     Parameters
     ----------
-    max_degree : int, None, "forward" or "global", default="forward"
-        The highest interaction order; 0 is the mean and ``None`` is every order. "forward"
-        raises it from 0 until the held-out risk stops falling. "global" takes the best of
-        all orders, where those past 10 are tried only all at once.
+    max_degree : int, None, "auto", "forward", "lookahead" or "global", default="auto"
+        The highest interaction order; 0 is the mean and ``None`` is every order. "forward" is the
+        paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
+        tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
+        best of all orders, where those past 10 are tried only all at once. "auto" is "forward".
     n_steps : int, array-like or "auto", default="auto"
         The stopping time, or a grid to choose it from. "auto" searches a grid that extends
         itself until the best value is inside it.
@@ -292,7 +308,7 @@ class PCHAGradientRegressor(_SpectralRegressor, OneBasisLearner):
     def __init__(
         self,
         *,
-        max_degree: int | str | None = "forward",
+        max_degree: int | str | None = "auto",
         n_steps: int | ArrayLike | str = "auto",
         basis: str = "zero_order",
         decay: float | str = "auto",
@@ -310,13 +326,13 @@ class PCHAGradientRegressor(_SpectralRegressor, OneBasisLearner):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
-    def _settings(self) -> OneBasisSettings:
+    def _spec(self, weights: FloatArray, seed: int) -> FitSpec:
         grid = options.read_grid("n_steps", self.n_steps, allow_zero=False)
         if grid is not None and np.any(grid % 1):
             raise ValueError(f"n_steps must be whole numbers, not {self.n_steps!r}.")
-        return OneBasisSettings(self._method, self.max_degree, None, grid, self.basis, self.decay)
+        return self._spec_with("auto", None, grid)
 
-    def _describe(self, member: Member, total_weight: float) -> None:
+    def _describe_member(self, member: Member, total_weight: float) -> None:
         spectrum = self._describe_spectrum(member)
         self.effective_components_ = float(spectrum.kept.sum())
         self.step_size_ = float(total_weight / (spectrum.eigenvalues.max(initial=0.0) or 1.0))

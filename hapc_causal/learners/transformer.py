@@ -10,8 +10,10 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.basis.cache import BasisCache
-from hapc_causal.basis.components import BASES, Basis, leading_eigenpairs
+from hapc_causal.basis.components import BASES, Basis, BasisSpec, leading_eigenpairs
+from hapc_causal.basis.imputation import Imputer
 from hapc_causal.fitting import options
+from hapc_causal.fitting.covariates import fixed_size
 from hapc_causal.learners.base import CovariateEstimator
 
 
@@ -99,10 +101,11 @@ class HAPrincipalComponents(ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         options.check_count("n_components", self.n_components, 1)
         options.check_choice("basis", self.basis, BASES)
         options.check_number("decay", self.decay, ["auto"])
-        X = self._fit_imputer(self._read_covariates(X))
-        size = options.basis_size(self.n_landmarks, len(X))
+        X = self._read_covariates(X)
+        self._imputer = Imputer.fit(X)
+        X, size = self._imputer(X), fixed_size(self.n_landmarks, len(X))
         bases = BasisCache(X, size, options.read_seed(self.random_state))
-        cached = bases[options.basis_spec(self.basis, self.max_degree, self.decay, X.shape[1])]
+        cached = bases[BasisSpec.of(self.basis, self.max_degree, self.decay, X.shape[1])]
         if cached.exact:
             basis = cached.basis
             eigenvalues = np.square(cached.scores(np.arange(len(X)))).sum(axis=0)
@@ -127,8 +130,8 @@ class HAPrincipalComponents(ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         ndarray of shape (n_samples, n_components)
             The scores.
         """
-        complete = self._complete(X)
-        return self._basis(complete)
+        values = self._read_new(X)
+        return self._basis(self._imputer(values))
 
 
 def _orthogonalise(basis: Basis, X: FloatArray) -> tuple[Basis, FloatArray]:

@@ -1,1 +1,1 @@
-"""Scores and a response to coefficient paths and their held-out risks."""
+"""The paper's fits: scores and a response to coefficient paths and their held-out risks."""

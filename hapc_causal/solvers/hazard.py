@@ -17,13 +17,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.solvers.logistic import newton_step
 
 FREE = -1
-# Columns have about unit scale. The least penalty keeps a fit finite when they separate the rows.
-_LEAST_PENALTY, _FIRST_PENALTY, _GREATEST_PENALTY = 1 / 16, 4.0, 1e6
+_FIRST_PENALTY, _GREATEST_PENALTY = 4.0, 1e6
 _MOST_STEPS, _UPDATES_PER_STEP = 12, 4
 # Tuning ends when a step gains less than this in log likelihood, which is far below its noise.
 _TOLERANCE = 0.5
@@ -95,20 +95,22 @@ def fit_hazard(
     inflation = _design_effects(regression, point)
     for _ in range(_MOST_STEPS):
         slope, hessian = _derivatives(regression, point)
-        pull = slope + hessian @ coefficients
+        working_score = slope + hessian @ coefficients
         for _ in range(_UPDATES_PER_STEP):
-            penalties, freedom = _update_penalties(hessian, pull, group, penalties, inflation)
-        ridge = np.append(penalties, _LEAST_PENALTY)[group]
+            penalties, freedom = _update_penalties(
+                hessian, working_score, group, penalties, inflation
+            )
+        ridge = np.append(penalties, constants.LEAST_PENALTY)[group]
         point, gain = _step(regression, point, slope, hessian, ridge, 0 * ridge)
         coefficients = point.coefficients
         if gain < _TOLERANCE:
             break
 
     if relax is not None:
-        penalties = np.maximum(relax(penalties), _LEAST_PENALTY)
-    ridge = np.append(penalties, _LEAST_PENALTY)[group]
+        penalties = np.maximum(relax(penalties), constants.LEAST_PENALTY)
+    ridge = np.append(penalties, constants.LEAST_PENALTY)[group]
     absolute = np.sqrt(2 * ridge) * (group != FREE) * lasso
-    ridge = np.where(absolute > 0, _LEAST_PENALTY, ridge)
+    ridge = np.where(absolute > 0, constants.LEAST_PENALTY, ridge)
     # This close to the optimum, the last Hessian will do.
     for _ in range(2):
         point, _ = _step(regression, point, _slope(regression, point), hessian, ridge, absolute)
@@ -170,13 +172,13 @@ def _derivatives(regression: HazardRegression, point: _Point) -> tuple[FloatArra
 
 def _update_penalties(
     hessian: FloatArray,
-    pull: FloatArray,
+    working_score: FloatArray,
     group: IntArray,
     penalties: FloatArray,
     inflation: FloatArray,
 ) -> tuple[FloatArray, float]:
     """MacKay's update for the local quadratic, and the fit's degrees of freedom."""
-    ridge = np.append(penalties, _LEAST_PENALTY)[group]
+    ridge = np.append(penalties, constants.LEAST_PENALTY)[group]
     covariance = np.linalg.inv(hessian + np.diag(ridge))
     # This is 1 - ridge * variance, without the cancellation.
     freedom = np.einsum("ij,ij->i", covariance, hessian).clip(0)
@@ -184,9 +186,9 @@ def _update_penalties(
     def by_group(values: FloatArray) -> FloatArray:
         return np.bincount(group + 1, values, len(penalties) + 1)[1:].astype(float)
 
-    squares = by_group(np.square(covariance @ pull))
+    squares = by_group(np.square(covariance @ working_score))
     updated = (by_group(freedom * inflation) + 1e-12) / (squares + 1e-12 / _GREATEST_PENALTY)
-    return updated.clip(_LEAST_PENALTY, _GREATEST_PENALTY), float(freedom @ inflation)
+    return updated.clip(constants.LEAST_PENALTY, _GREATEST_PENALTY), float(freedom @ inflation)
 
 
 def _design_effects(regression: HazardRegression, point: _Point) -> FloatArray:

@@ -1,23 +1,23 @@
 """Logistic ridge and lasso paths, by penalised iteratively reweighted least squares.
 
-Leave-one-out predictions take one Newton step from the full fit. With H the penalised Hessian of
-the active columns and s_i = x_i' H^-1 x_i, leaving row i out moves its linear predictor by
--w_i (y_i - p_i) s_i / (1 - w_i p_i (1 - p_i) s_i).
+Each minimises the summed log loss, plus the penalty times |b|² / 2 or the sum of |b|. The lasso's
+step is by coordinate descent, as in glmnet (Friedman, Hastie and Tibshirani, 2010).
+
+Leave-one-out predictions take one Newton step from the full fit (Rahnama Rad and Maleki, 2020).
+With H the penalised Hessian of the active columns and s_i = x_i' H^-1 x_i, leaving row i out moves
+its linear predictor by -w_i (y_i - p_i) s_i / (1 - w_i p_i (1 - p_i) s_i).
 """
 
 import numpy as np
 from scipy.special import expit, logit
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal._runtime.compilation import compiled
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.solvers.regression import Regression, inverse_link
 
-# Free columns have unit scale. A normal prior with standard deviation 4 on their log odds is
-# idle in ordinary data, and keeps the fit finite when one of them separates the classes.
-_FREE_PENALTY = 1 / 16
 _INTERCEPT_PENALTY = 1e-9
-_EVENTS_PER_PARAMETER = 2
 _MAX_STEPS = 200
 # A fit is done when a Newton step would gain less than this in log likelihood.
 _SEARCH_TOLERANCE, _FINAL_TOLERANCE = 0.5, 1e-9
@@ -38,9 +38,11 @@ class LogisticPath:
 
         weights = regression.weights
         self.shares = np.clip(weights @ regression.target / weights.sum(), 1e-6, 1 - 1e-6)
-        # A few events cannot bear many degrees of freedom, though by chance they may seem to.
         events = regression.target.sum(axis=0)
-        most = int(np.minimum(events, len(weights) - events).max() / _EVENTS_PER_PARAMETER) + 1
+        most = (
+            int(np.minimum(events, len(weights) - events).max() / constants.EVENTS_PER_PARAMETER)
+            + 1
+        )
         if self.lasso:
             slopes = regression.scores.T @ (weights[:, None] * (regression.target - self.shares))
             ordered = np.sort(np.abs(slopes).max(axis=1))[::-1]
@@ -104,7 +106,7 @@ def column_penalties(
     """Each column's ridge and lasso penalty."""
     on_scores = np.where(np.arange(n_columns) >= n_free, penalty, 0.0)
     on_free = np.zeros(n_columns)
-    on_free[0], on_free[1:n_free] = _INTERCEPT_PENALTY, _FREE_PENALTY
+    on_free[0], on_free[1:n_free] = _INTERCEPT_PENALTY, constants.LEAST_PENALTY
     return (on_free, on_scores) if lasso else (on_free + on_scores, np.zeros(n_columns))
 
 
@@ -192,8 +194,10 @@ def _coordinate_descent(
             row = hessian[j]
             if row[j] <= 0:
                 continue
-            pull = slope[j] + row[j] * coefficients[j]
-            change = np.sign(pull) * max(abs(pull) - lasso[j], 0.0) / row[j] - coefficients[j]
+            gradient = slope[j] + row[j] * coefficients[j]
+            change = (
+                np.sign(gradient) * max(abs(gradient) - lasso[j], 0.0) / row[j] - coefficients[j]
+            )
             if change != 0:
                 coefficients[j] += change
                 gain += row[j] * change * change

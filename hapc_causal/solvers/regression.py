@@ -5,22 +5,27 @@ Solvers minimise the weighted *sum* of losses, (y - f)^2 / 2 or the logistic one
 coefficients. The paper's λ is therefore ``penalty`` over the total weight.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, xlog1py, xlogy
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal.basis.cache import Points
 
 SMALLEST_PROBABILITY = 1e-10
+# A fitted function of the covariates: means under every arm, of shape (n_arms, n, n_targets).
+Model = Callable[[Points], FloatArray]
 
 
 @dataclass(frozen=True)
 class Regression:
     """Unpenalised columns ``free`` (the intercept first), penalised ``scores``, and a target.
 
-    ``target`` has one column, or with more than two classes an indicator column for each.
+    ``target`` has one column, or with more than two classes an indicator column for each. A
+    ``logistic`` one may lie anywhere in [0, 1].
     ``orthogonal`` promises unit weights, a lone intercept, and centred orthogonal scores in
     order of decreasing norm.
     """
@@ -94,7 +99,8 @@ def risk(target: FloatArray, mean: FloatArray, weights: FloatArray, logistic: bo
     if not logistic:
         losses = np.square(mean[..., 0] - target[:, 0])
     elif target.shape[1] == 1:
-        losses = -np.log(np.where(target[:, 0] == 1, mean[..., 0], 1 - mean[..., 0]))
+        y, p = target[:, 0], mean[..., 0]
+        losses = -xlogy(y, p) - xlog1py(1 - y, -p)
     else:
-        losses = -np.log(np.sum(mean * target, axis=-1))
+        losses = -xlogy(target, mean).sum(axis=-1)
     return losses @ weights / weights.sum()

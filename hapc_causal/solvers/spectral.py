@@ -10,9 +10,12 @@ Z = U D^(1/2) V'. With c = D^(1/2) U'y, the coefficients along V are
 The last is t steps of gradient descent from zero, at the largest step size that never
 overshoots. It is indexed by the ridge penalty that it resembles, max(d) / t.
 
+These are the closed forms of Wang, Schuler, van der Laan and García Meixide (2026).
+
 Ridge's residual on row i when that row is left out is its ordinary residual over 1 - h_i, where
 h_i is its leverage on the free columns plus the sum over j of U_ij^2 * d_j / (d_j + penalty).
 The lasso's is the same with U_ij^2 summed over the active components, if those stay active.
+The first identity is Allen's (1974) PRESS.
 """
 
 import numpy as np

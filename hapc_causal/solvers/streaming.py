@@ -1,4 +1,8 @@
-"""Refitting on more rows than fit in memory, one block of rows at a time."""
+"""Refitting on more rows than fit in memory, one block of rows at a time.
+
+Least squares needs only the summed Gram matrix. A logistic fit takes one pass for each step of
+iteratively reweighted least squares (Nelder and Wedderburn, 1972).
+"""
 
 from collections.abc import Callable, Iterable
 

@@ -1,5 +1,6 @@
 """Compiled code is cached where an uninstall cannot leave it to be imported."""
 
+import errno
 import runpy
 import shutil
 
@@ -26,3 +27,20 @@ def test_where_the_cache_goes(parent, chosen, expected, tmp_path, monkeypatch):
     assert chosen == numba.config.CACHE_DIR
     assert double(2) == 4
     assert [path.relative_to(tmp_path).parts[0] for path in tmp_path.rglob("*.nbi")] == [expected]
+
+
+@pytest.mark.parametrize("fault", ["full disk", "broken index"])
+def test_a_faulty_cache_stops_nothing(fault, tmp_path, monkeypatch, caplog):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    module = tmp_path / "loop.py"
+    module.write_text(f"from {compilation.__name__} import compiled{LOOP}")
+    if fault == "full disk":
+        monkeypatch.setattr("os.replace", full)
+    else:
+        runpy.run_path(str(module))["double"](1)
+        next(tmp_path.rglob("*.nbi")).write_bytes(b"")
+    assert runpy.run_path(str(module))["double"](2) == 4
+    assert "could not use its cache" in caplog.text

@@ -17,10 +17,11 @@ from sklearn.linear_model import LinearRegression
 from hapc_causal._runtime import dask_cluster
 from hapc_causal._runtime.parallel import available_threads, run_tasks
 from hapc_causal._runtime.warnings import HAPCWarning, warn
-from hapc_causal.causal.folds import FoldOptions, assign_folds
-from hapc_causal.causal.nuisance import FittingOptions, cross_fit
+from hapc_causal.crossfit.dispatch import FittingOptions
+from hapc_causal.crossfit.folds import FoldOptions, assign_folds
+from hapc_causal.crossfit.nuisances import fit_nuisances
+from tests.estimators.survival import helpers as survival
 from tests.helpers import read_study
-from tests.survival import helpers as survival
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +51,7 @@ def study():
 
 def fit(study, **options):
     folds = assign_folds(study, FoldOptions(3, 2, 0))
-    return cross_fit(study, folds, {}, FittingOptions(**options))[0]
+    return fit_nuisances(study, folds, {}, FittingOptions(**options))
 
 
 def assert_same(first, second):

@@ -111,6 +111,21 @@ def test_an_identifier_is_refused_unless_it_is_a_number():
     assert_allclose(model.predict(FRAME[["age"]]), fit(FRAME[["age"]]).predict(FRAME[["age"]]))
 
 
+@pytest.mark.parametrize("ordered", [False, True])
+def test_a_measurement_with_a_labelled_end_is_a_measurement(ordered):
+    ages = pd.DataFrame({"age": np.minimum(np.arange(30, 90), 85)})
+    dtype = pd.CategoricalDtype([*range(30, 85), "85 and over"], ordered)
+    labelled = ages.astype(object).replace(85, "85 and over").astype(dtype)
+    with pytest.warns(hc.HAPCWarning, match="'85 and over' as 85"):
+        model = fit(labelled)
+    expected = fit(ages).predict(ages)
+    assert_allclose(model.predict(labelled[-2:]), expected[-2:])
+    assert_allclose(model.predict(ages), expected)
+    if ordered:
+        model = fit(labelled.replace("85 and over", 84))
+        assert_allclose(model.predict(labelled[-1:]), model.predict(ages[-1:]))
+
+
 @pytest.mark.parametrize("layout", [sparse.csr_matrix, sparse.csc_array, sparse.coo_array])
 def test_sparse_equals_dense(layout):
     X = pd.get_dummies(FRAME[["age", "site"]]).to_numpy(float, copy=True)

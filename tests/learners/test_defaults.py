@@ -2,13 +2,11 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import hapc_causal as hc
-from hapc_causal.basis.recoding import Fences, NormalScores
-from tests.helpers import hal_design, regression
+from hapc_causal.basis.winsorising import Fences
+from tests.helpers import regression
 
 X, y = regression(200)
 
@@ -38,15 +36,23 @@ def test_the_knots_respect_a_fixed_order():
     assert abs(corners @ [1, -1, -1, 1]) < 0.5
 
 
-def test_a_default_classifier_sees_only_ranks():
-    plain, recoded = (hc.PCHALClassifier().fit(f(X), y > 0) for f in (np.asarray, np.exp))
-    assert plain.knots_weight_ > 0
+def test_with_no_extensions_a_classifier_sees_only_ranks():
+    plain, recoded = (
+        hc.PCHALClassifier(extensions=()).fit(f(X), y > 0) for f in (np.asarray, np.exp)
+    )
     assert_array_equal(plain.predict_proba(1.1 * X), recoded.predict_proba(np.exp(1.1 * X)))
 
 
-@pytest.mark.parametrize("learner", [hc.PCHALRegressor, hc.PCHALibraryRegressor])
-def test_the_basis_grows_only_where_there_is_little_noise(learner):
-    noisy, quiet = (learner(max_degree=2).fit(*regression(900, noise=s)) for s in (2, 0))
+@pytest.mark.parametrize(
+    ("learner", "extensions"),
+    [(hc.PCHALRegressor, ["stacking"]), (hc.PCHALibraryRegressor, "auto")],
+)
+def test_the_basis_grows_only_where_there_is_little_noise(learner, extensions):
+    X, noise = np.random.default_rng(0).uniform(-1, 1, (900, 3)), regression(900, seed=1)[1]
+    waves = np.sin(5 * X[:, 0] * X[:, 1]) + np.cos(4 * X[:, 1]) * np.sin(4 * X[:, 2])
+    noisy, quiet = (
+        learner(max_degree=2, extensions=extensions).fit(X, waves + s * noise) for s in (4, 0)
+    )
     assert noisy.n_landmarks_ <= 300 < 600 <= quiet.n_landmarks_
 
 
@@ -69,14 +75,6 @@ def test_fences_spare_long_tails_and_rare_codes_but_not_a_code_for_unknown():
     assert Fences.fit(ordinary)(ordinary) is ordinary
     grade = np.where(np.arange(500) % 10, np.arange(500) % 4, 99.0)[:, None]
     assert_allclose(np.unique(Fences.fit(grade)(grade)), [0, 1, 2, 3, 3.3])
-
-
-@settings(max_examples=20, derandomize=True, deadline=None, database=None)
-@given(st.integers(0, 1000))
-def test_normal_scores_leave_the_hal_design_as_it_was(seed):
-    knots, new = np.random.default_rng(seed).normal(size=(2, 15, 2)).round(1)
-    recode = NormalScores.fit(knots)
-    assert_array_equal(hal_design(recode(2 * new), recode(knots)), hal_design(2 * new, knots))
 
 
 def test_a_few_events_give_no_wild_probability():

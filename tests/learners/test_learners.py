@@ -15,7 +15,7 @@ from hapc_causal import (
     select_interaction_order,
 )
 from hapc_causal.basis import cache
-from hapc_causal.fitting.options import basis_size
+from hapc_causal.fitting.covariates import fixed_size
 from tests.helpers import hal_scores, regression
 
 X, y = regression(50)
@@ -108,11 +108,17 @@ def test_the_lassos_folds_are_diagonalised_afresh():
 
 
 @pytest.mark.parametrize("learner", [PCHARRegressor, PCHALRegressor, PCHAGradientRegressor])
-def test_tuned_fits_follow_the_outcomes_scale_and_only_the_covariates_order(learner):
+def test_tuned_fits_follow_the_outcomes_scale(learner):
     expected = learner().fit(X, y).predict(NEW)
     assert_allclose(learner().fit(X, 1e6 * y + 5).predict(NEW), 1e6 * expected + 5, 1e-6)
     assert_allclose(learner().fit(X, 1e-9 * y).predict(NEW), 1e-9 * expected, 1e-6)
-    assert_allclose(learner().fit(np.exp(X), y).predict(np.exp(NEW)), expected)
+
+
+@pytest.mark.parametrize("learner", [PCHARRegressor, PCHALRegressor, PCHAGradientRegressor])
+def test_the_papers_fits_see_only_the_covariates_order(learner):
+    model = learner() if learner is PCHAGradientRegressor else learner(extensions=())
+    expected = model.fit(X, y).predict(NEW)
+    assert_allclose(model.fit(np.exp(X), y).predict(np.exp(NEW)), expected)
 
 
 @pytest.mark.parametrize("noise", [0.01, 1])
@@ -168,7 +174,7 @@ def test_every_basis_learns_a_curved_surface(basis, n_landmarks):
 
 def test_the_landmarks_do_not_fall_away_just_past_the_exact_size():
     sizes = [5, 3000, 3001, 4000, 7500, 10**6]
-    assert [basis_size("auto", n).within(n).n_landmarks for n in sizes] == [
+    assert [fixed_size("auto", n).within(n).n_landmarks for n in sizes] == [
         5,
         3000,
         2999,

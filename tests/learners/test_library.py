@@ -10,7 +10,6 @@ from sklearn.model_selection import KFold, cross_val_predict
 from sklearn.neighbors import KNeighborsRegressor
 
 from hapc_causal import PCHALibraryClassifier, PCHALibraryRegressor, PCHARRegressor
-from hapc_causal.fitting.nuisance_fitter import NuisanceFitter
 from tests.helpers import regression
 
 X, y = regression(200)
@@ -86,9 +85,16 @@ def test_the_library_can_be_narrowed():
 
 
 def test_units_do_not_matter(library):
-    rescaled = PCHALibraryRegressor().fit(X * [1e3, 1, 1e-3] + 7, 1e6 * y)
-    predicted = rescaled.predict(TEST[0] * [1e3, 1, 1e-3] + 7)
+    rescaled = PCHALibraryRegressor().fit(X * [1e3, 1, 1e-3], 1e6 * y)
+    predicted = rescaled.predict(TEST[0] * [1e3, 1, 1e-3])
     assert_allclose(predicted / 1e6, library.predict(TEST[0]), atol=1e-6)
+
+
+def test_the_origin_matters_only_to_rows_within_rounding_error_of_a_knot(library):
+    clear = np.abs(TEST[0][:, None] - X).min(axis=(1, 2)) > 1e-5
+    predicted = PCHALibraryRegressor().fit(X + 7, y).predict(TEST[0][clear] + 7)
+    assert clear.mean() > 0.99
+    assert_allclose(predicted, library.predict(TEST[0][clear]), atol=1e-6)
 
 
 def test_results_do_not_depend_on_n_jobs():
@@ -124,16 +130,3 @@ def test_many_rows_are_tuned_on_a_sample_and_refitted_on_all():
 def test_bad_options(options, error, message):
     with pytest.raises(error, match=message):
         PCHALibraryRegressor(**options).fit(X, y)
-
-
-@pytest.mark.parametrize("learner", ["library", "pchar"])
-def test_undersmoothing_quarters_each_penalty_and_fits_the_rows_closer(learner):
-    shared = NuisanceFitter(X, learner, "forward", 0)
-    rows = np.arange(len(y))
-    design = {"binary": False, "weights": None, "groups": None}
-    (tuned, before), (rougher, after) = (
-        shared.predict_outcome(y, 0 * rows, 1, rows, rows, undersmooth=flag, **design)
-        for flag in (False, True)
-    )
-    assert_allclose(after["alpha"], before["alpha"] / 4)
-    assert np.mean((rougher[:, 0] - y) ** 2) < np.mean((tuned[:, 0] - y) ** 2)

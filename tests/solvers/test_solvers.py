@@ -10,12 +10,12 @@ from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.linear_model import LogisticRegression, Ridge
 
-from hapc_causal.solvers.candidates import Candidates, scan_knots
-from hapc_causal.solvers.knot_search import choose_terms
+from hapc_causal.extensions.knots.candidates import Candidates, scan_knots
+from hapc_causal.extensions.knots.search import choose_terms
+from hapc_causal.extensions.knots.terms import LINE, RISE, SIGN, Factor, Terms
+from hapc_causal.extensions.stacking import convex_weights
 from hapc_causal.solvers.regression import Regression, risk
-from hapc_causal.solvers.stacking import convex_weights
 from hapc_causal.solvers.streaming import compress, refit_logistic
-from hapc_causal.solvers.terms import LINE, RISE, SIGN, Factor, Terms
 from hapc_causal.solvers.tuning import Splits, fit_penalties, make_path, tune
 
 

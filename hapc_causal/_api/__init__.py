@@ -1,1 +1,0 @@
-"""The entry points, which read like the steps of their methods."""

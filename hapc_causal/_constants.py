@@ -1,0 +1,151 @@
+"""Every constant that can move a default fit, with its reason.
+
+Tolerances, grids of penalties and limits on iterations stay with their solvers: they decide how
+closely an optimum is found, and not which one. `benchmarks.ablation` measures what each part buys.
+"""
+
+# The size of a basis
+
+# A fit starts from min(a + b √n, c n^(1/12)) components: √n keeps the truncation's bias below the
+# standard error, and the second branch takes over at 1,000 rows, where a pass becomes costly.
+RANK_START, RANK_PER_ROOT, RANK_CEILING = 30, 4, 88
+# The Nyström approximation has two landmarks for each component, within these limits. An exact
+# decomposition costs no more than the fewest, and the most take a gigabyte.
+FEWEST_LANDMARKS, MOST_LANDMARKS = 300, 5000
+# With no extensions the basis is exact, as in the paper, while that takes a few seconds.
+EXACT_ROWS = 3000
+# The zero-order kernel costs rows x landmarks x knots, so a low-rank one has at most this many.
+MOST_STEP_KNOTS = 512
+# The first-order basis has a knot at every 32nd of a column's distribution.
+FIRST_ORDER_KNOTS = 33
+# Order l has weight (spread / d)^l among d columns, so that its share of the kernel does not grow
+# with d. The paper's zero-order kernel weights all orders alike.
+ORDER_SPREAD = {"first_order": 1.5, "two_sided": 3.0}
+
+# The search over orders and ranks
+
+# Double the components while halving them raises the held-out risk by 4%, doubling them lowered it
+# by 2%, and the basis is within 30% of the best member. Smaller differences are mostly noise.
+UNDERFITTING, WORTH_DOUBLING, IN_CONTENTION = 1.04, 0.02, 1.3
+# Cross-fitting repeats the search in every fold, and so stops after two doublings.
+CROSS_FITTING_GROWTH = 4
+# "lookahead" goes on from order 2 to every order at once if order 2 lowered the risk by this share.
+WORTH_CLIMBING = 0.005
+# A member whose columns look at the target searches again in each of this many folds.
+SEARCH_FOLDS = 3
+
+# Large samples
+
+# Tuning uses the larger of 5,000 and 25 √n rows, and the nuisances are fitted on 200 √n. What so
+# many rows cannot notice then shrinks as fast as the standard error.
+TUNING_ROWS, TUNING_ROWS_PER_ROOT, FITTED_ROWS_PER_ROOT = 5000, 25, 200
+# Each arm and class is oversampled to a tenth of such a subsample, or a rare one would vanish.
+RARE_STRATUM = 10
+# The scores that the folds share take at most 160 MB for each basis.
+MOST_SHARED_SCORES = 40_000_000
+# A member with less weight than this is not worth a pass over all the rows.
+WORTH_REFITTING = 0.2
+
+# Nuisances
+
+# The outcome's penalty is the best for prediction over this, since shrinkage leaves confounding.
+UNDERSMOOTH = 4.0
+# The prior size of an arm's departure from the shared surface, and its share of the components.
+HETEROGENEITY = 0.3
+# At least this many components may vary with the arm; in a hazard, just so many, and with time too.
+VARYING_RANK = 16
+# A normal prior with standard deviation 4 on a unit-scale log odds ratio. It is idle in ordinary
+# data, and keeps a fit finite under separation.
+LEAST_PENALTY = 1 / 16
+# A few events cannot bear many degrees of freedom, though by chance they may seem to.
+EVENTS_PER_PARAMETER = 2
+
+# Winsorising, for the bases and terms that use a covariate's values and not only its ranks
+
+# A value is pulled in if it is among the outer 2%, and twice the others' range away from them.
+MOST_STRAYS, STRAY_GAP = 0.02, 2.0
+# Lines are followed this share of a column's range past its ends, and then held flat.
+FENCE_MARGIN = 0.1
+
+# The extension "knots"
+
+# A term's likelihood-ratio statistic must exceed twice the log of the alternatives searched. That
+# is 2 log d + 1 for its column, and these for a step's knot, a hinge's, each further covariate, an
+# interaction with the arm, and each weak slope in an index that was fitted to the same rows.
+STEP_COST, HINGE_COST, FACTOR_COST, ARM_COST, SLOPE_COST = 8.0, 4.5, 6.0, 2.0, 1.5
+# A term is nonzero on this many rows, and there are this many rows to each term.
+MIN_SUPPORT = 8
+# These bound the time: factors in a term, terms, and the quantiles at which knots are first tried.
+MOST_FACTORS, MOST_TERMS, COARSE_BINS = 3, 64, 12
+# The search ends after this many terms in a row that do not pay.
+PATIENCE = 2
+# Columns can matter together though none does alone. The lines of this many are parents from the
+# start; other pairs and triples are screened, if there are at most so many columns.
+SEEDED_COLUMNS, MOST_SCREENED_COLUMNS = 10, {2: 1000, 3: 30}
+# A lone regressor gives all its weight to the member with knots, unless that one's risk is this
+# many times the best. Its terms are not shrunk, which spares an effect's estimate a bias that a
+# prediction's risk does not show. Probabilities are always stacked: weights amplify their noise.
+KNOTS_ALONE = 1.2
+
+# The extension "random_effects"
+
+# More labels than this would crowd the other covariates out of the leading components.
+MANY_LABELS = 30
+
+# The widening of an interval for the fits' own error
+
+# A bias of this many standard errors costs a 95% interval one point of coverage.
+HARMLESS_BIAS = 0.3
+# The folds share most of their rows, and so understate their common error. Set by simulation.
+UNDERSTATEMENT = 2.0
+
+# Hazards
+
+# No surface of a cause is shrunk away, even one too faint for the likelihood to ask for.
+GREATEST_SURFACE_PENALTY = 1.0
+
+# Treatments that change over time
+
+# A model sees this many earlier periods in full, and a summary of the rest. All of a long history
+# would swamp the few columns that matter.
+RECENT_PERIODS = 2
+# One period's regressions share this many principal components at most, each with at least this
+# share of their variance. What is left out is a small error in the fits, which targeting corrects.
+SHARED_COMPONENTS, NEGLIGIBLE_COMPONENT = 4, 0.002
+
+# Continuous exposures
+
+# The weights are a function of three numbers, for which so many components are plenty.
+WEIGHT_COMPONENTS = 50
+# The held-out stretch that undoes their shrinkage is noisy where they are nearly flat.
+MOST_STRETCH = 3.0
+# The pairs of one row's covariates with another's exposure, by which a curve's weights are fitted.
+INDEPENDENT_DRAWS = 6000
+# These bound the time of a curve: each row's fit is taken at a few doses, and their mean at more
+# doses, over fewer rows.
+ANCHORS, FINE_ANCHORS, PROBED_ROWS = 7, 31, 50
+
+# The extension "directions", which by default only `PCHALibraryRegressor` has
+
+# These bound the time: the columns that are kept, and the rounds and landmarks of the search.
+DIRECTION_COLUMNS, DIRECTION_ROUNDS, DIRECTION_LANDMARKS = 12, 4, 50
+# The score of a column that shows nothing. It may yet matter with two others.
+IDLE_SCORE = 2.0
+# The stretched columns' total variance, in squared bandwidths, and the power of the gradient's
+# variance by which each direction is stretched. A higher one collapses onto one direction.
+DIRECTION_SPREAD, DIRECTION_POWER = 1.2, 0.25
+# The variance of each column's slope, as a share of that of the Gaussian part.
+LINE_SHARE = 0.04
+
+# The extension "hidden_groups", which only the scikit-learn learners have
+
+# With fewer groups than the first there is nothing to find, and than the second nothing to tune on.
+FEWEST_GROUPS, ENOUGH_GROUPS = 4, 10
+# A column is tied to others if this share of the pairs that it would part stay together.
+TIED = 0.1
+# Groups matter if their own effects are at least this share of the target's variance.
+WORTH_HOLDING_OUT = 0.04
+# A resample has fewer copies of each row than this, where a village has many people.
+MOST_COPIES = 4
+# Probabilities for new groups are shrunk as if this many more groups had shown no pattern.
+PSEUDO_GROUPS = 4

@@ -1,0 +1,1 @@
+"""Other people's scikit-learn estimators: their weights, groups, seeds and missing values."""

@@ -1,0 +1,266 @@
+"""Fitting a scikit-learn estimator that the user supplied, with weights and groups.
+
+Some wrappers pass these on only as plain keywords (``step__sample_weight``), and others only by
+metadata routing. `fit_estimator` takes whichever way reaches every model inside, so the caller's
+own routing setting makes no difference. Keywords come first, since routing also involves the
+transformers, and RFECV, SelectFromModel and TargetEncoder can fail under it.
+"""
+
+import inspect
+from copy import deepcopy
+from typing import Any, Self
+
+from sklearn import config_context
+from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.metrics import get_scorer
+from sklearn.pipeline import Pipeline
+from sklearn.utils import Tags, get_tags
+from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
+
+from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal.adapters.parts import (
+    all_models,
+    all_parts,
+    candidates,
+    inner_models,
+    is_a,
+    is_search,
+    resamples,
+)
+
+_WEIGHTS, _GROUPS = "sample_weight", "groups"
+
+
+def fit_estimator(
+    estimator: Any,
+    X: FloatArray,
+    y: FloatArray | IntArray,
+    weights: FloatArray | None = None,
+    groups: IntArray | None = None,
+) -> Any:
+    """A fitted clone. Every model inside gets the weights, and whatever takes groups gets them."""
+    model = clone(estimator)
+    metadata: dict[str, Any] = {}
+    if weights is not None:
+        if not takes_weights(model):
+            raise TypeError(f"{model_name(model)} {weight_refusal(model)}. Use another learner.")
+        metadata[_WEIGHTS] = weights
+    if groups is not None and _wants_groups(model):
+        metadata[_GROUPS] = groups
+
+    keywords = {name: _keyword(model, name) for name in metadata}
+    by_keyword = all(keywords.values()) and not _transformer_requests(model, list(metadata))
+    if not by_keyword and _can_route(model):
+        with config_context(enable_metadata_routing=True):
+            _adapt_stacks(model)
+            _set_requests(model)
+            model.fit(X, y, **metadata)
+    else:
+        with config_context(enable_metadata_routing=False):
+            model.fit(X, y, **{key: metadata[name] for name, key in keywords.items() if key})
+    return model
+
+
+def takes_weights(estimator: Any) -> bool:
+    """Whether weights can reach every model that the estimator fits."""
+    if _unweighted_model(estimator) is not None:
+        return False
+    return _keyword(estimator, _WEIGHTS) is not None or _can_route(estimator)
+
+
+def weight_refusal(estimator: Any) -> str:
+    """Why `takes_weights` is false, to follow the estimator's name in a message."""
+    culprit = _unweighted_model(estimator)
+    if culprit is None:
+        return "does not pass sample_weight to every model inside it"
+    if (name := type(culprit).__name__) != model_name(estimator):
+        return f"holds {name}, which does not take sample_weight"
+    return "does not take sample_weight"
+
+
+def needs_groups(estimator: Any) -> bool:
+    """Whether some part of the estimator splits by group, and so cannot be fitted without them."""
+    return any(map(_splits_by_group, all_parts(estimator)))
+
+
+def will_have(estimator: Any, method: str) -> bool:
+    """Whether the estimator has ``method`` once fitted. A default stack gains its methods then."""
+    return hasattr(estimator, method) or any(
+        getattr(model, "final_estimator", False) is None for model in all_models(estimator)
+    )
+
+
+def seeded(estimator: Any, seed: int) -> Any:
+    """A clone in which every unset ``random_state``, however nested, is ``seed``."""
+    copy = clone(estimator)
+    for name, value in copy.get_params(deep=True).items():
+        if name.rpartition("__")[2] == "random_state" and value is None:
+            copy.set_params(**{name: seed})
+        elif hasattr(value, "get_n_splits") and getattr(value, "random_state", seed) is None:
+            # A splitter is not an estimator, so set_params cannot reach into it.
+            value.random_state = seed
+    return copy
+
+
+def model_name(estimator: Any) -> str:
+    """The estimator's class, or that of a pipeline's last step."""
+    return (
+        model_name(estimator[-1]) if isinstance(estimator, Pipeline) else type(estimator).__name__
+    )
+
+
+def _unweighted_model(estimator: Any) -> Any:
+    for model in all_models(estimator):
+        if not has_fit_parameter(model, _WEIGHTS) and not inner_models(model):
+            return model
+    return None
+
+
+def _splits_by_group(estimator: Any) -> bool:
+    cv = getattr(estimator, "cv", None)
+    return bool(_routing(cv).consumes("split", [_GROUPS]))
+
+
+def _wants_groups(estimator: Any) -> bool:
+    return needs_groups(estimator) or any(
+        has_fit_parameter(model, _GROUPS) for model in all_models(estimator)
+    )
+
+
+def _keyword(estimator: Any, name: str) -> str | None:
+    """The keyword of ``fit`` that, without routing, takes ``name`` wherever it is needed."""
+    inner = inner_models(estimator)
+    if isinstance(estimator, Pipeline):
+        if name == _GROUPS and needs_groups(estimator[:-1]):
+            return None
+        keyword = _keyword(inner[0], name) if inner else None
+        return keyword and f"{estimator.steps[-1][0]}__{keyword}"
+    named = has_fit_parameter(estimator, name)
+    if not inner or resamples(estimator):
+        return name if named else None
+    if is_search(estimator):
+        # A search keeps the groups for its splitter, and gives all its candidates one keyword.
+        if name == _GROUPS:
+            needs_routing = any(map(_wants_groups, inner + candidates(estimator)))
+            return None if needs_routing and _can_route(estimator) else name
+        if any(map(inner_models, candidates(estimator))) and _can_route(estimator):
+            return None
+
+    keywords = {_keyword(model, name) for model in inner}
+    if not _is_router(estimator):
+        # Someone else's wrapper is trusted with what its fit names, and to pass on the rest.
+        return name if named else keywords.pop() if _takes_any(estimator, keywords) else None
+    if is_search(estimator) or is_a(estimator, {"TransformedTargetRegressor"}):
+        return keywords.pop()
+    passes_weights = name == _WEIGHTS and (named or hasattr(estimator, "estimators"))
+    return name if passes_weights and keywords == {name} else None
+
+
+def _takes_any(estimator: Any, keywords: set[str | None]) -> bool:
+    """Whether ``fit`` has ``**keywords``, and the models inside agree on one."""
+    parameters = inspect.signature(estimator.fit).parameters.values()
+    return len(keywords) == 1 and any(each.kind is each.VAR_KEYWORD for each in parameters)
+
+
+def _routing(estimator: Any) -> Any:
+    """The estimator's requests or its router; None if it, or a part of it, refuses routing."""
+    try:
+        # With routing off, RidgeCV and its scorer ask each other for ever.
+        with config_context(enable_metadata_routing=True):
+            return get_routing_for_object(estimator)
+    except NotImplementedError:
+        return None
+
+
+def _is_router(estimator: Any) -> bool:
+    """Whether the wrapper follows scikit-learn's rules, though a model inside it may not."""
+    routing = _routing(estimator)
+    return routing is None or isinstance(routing, MetadataRouter)
+
+
+def _can_route(estimator: Any) -> bool:
+    return all(_routing(part) is not None for part in all_parts(estimator)) and all(
+        _is_router(model) if inner_models(model) else hasattr(model, "get_metadata_routing")
+        for model in all_models(estimator)
+    )
+
+
+def _transformers(estimator: Any) -> list[Any]:
+    # Under routing, bagging takes weights only if the model that it resamples does.
+    models = {id(one) for model in all_models(estimator) for one in [model, *inner_models(model)]}
+    return [part for part in all_parts(estimator) if id(part) not in models]
+
+
+def _transformer_requests(estimator: Any, names: list[str]) -> bool:
+    """Whether the user asked, by ``set_fit_request``, that a transformer get any of these."""
+    routings = map(_routing, _transformers(estimator) if names else [])
+    return any(routing is not None and routing.consumes("fit", names) for routing in routings)
+
+
+class _FinalModel(BaseEstimator):
+    """A stack's last model. The stack hands it all the metadata, whatever it requests."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    def fit(
+        self,
+        X: FloatArray,
+        y: FloatArray,
+        sample_weight: FloatArray | None = None,
+        groups: IntArray | None = None,
+    ) -> Self:
+        self.fitted_ = fit_estimator(self.model, X, y, sample_weight, groups)
+        return self
+
+    def predict(self, X: FloatArray) -> FloatArray:
+        return self.fitted_.predict(X)
+
+    def predict_proba(self, X: FloatArray) -> FloatArray:
+        return self.fitted_.predict_proba(X)
+
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(self.model)
+
+
+def _adapt_stacks(estimator: Any) -> None:
+    for part in all_parts(estimator):
+        if is_a(part, {"StackingClassifier", "StackingRegressor"}):
+            from sklearn.linear_model import LogisticRegression, RidgeCV
+
+            final = part.final_estimator
+            if final is None:
+                final = LogisticRegression() if is_classifier(part) else RidgeCV()
+            part.set_params(final_estimator=_FinalModel(final))
+
+
+def _set_requests(estimator: Any) -> None:
+    """Ask for everything on behalf of models and scorers, and for nothing new for transformers."""
+    transformers = set(map(id, _transformers(estimator)))
+    for part in all_parts(estimator):
+        for method in ("fit", "score"):
+            if not (hasattr(part, method) and hasattr(part, f"set_{method}_request")):
+                continue
+            request = getattr(part, f"set_{method}_request")
+            names = {_WEIGHTS, _GROUPS} & inspect.signature(request).parameters.keys()
+            wanted = _routing(part).consumes(method, names) if id(part) in transformers else names
+            request(**{name: name in wanted for name in names})
+        scoring = part.get_params(deep=False).get("scoring")
+        if is_a(part, {"LogisticRegressionCV", "RFECV"}) and scoring in (None, "warn"):
+            # Their default scorers cannot be reached until they are named.
+            scoring = "accuracy" if is_classifier(part) else "r2"
+        # Boosting's scoring="loss" is no scorer, and it weights its own.
+        if scoring is not None and _is_router(part):
+            part.set_params(scoring=_weighted_scoring(scoring))
+
+
+def _weighted_scoring(scoring: Any) -> Any:
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, dict):
+        return {name: _weighted_scoring(each) for name, each in scoring.items()}
+    scorer = deepcopy(get_scorer(scoring))
+    if hasattr(scorer, "set_score_request") and _WEIGHTS in _routing(scorer).score.requests:
+        return scorer.set_score_request(sample_weight=True)
+    return scoring

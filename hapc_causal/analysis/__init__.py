@@ -1,0 +1,1 @@
+"""What an estimator supplies, and what follows from that alone."""

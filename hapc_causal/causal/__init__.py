@@ -1,1 +1,0 @@
-"""Folds, nuisance fits, targeting and variance: what every kind of outcome shares."""

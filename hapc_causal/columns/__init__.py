@@ -1,0 +1,1 @@
+"""One column of a data frame to numbers or labels."""

@@ -1,0 +1,296 @@
+"""Reading one column, of any dtype, as numbers or as categories."""
+
+import datetime as dt
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from decimal import Decimal
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+from pandas.io.stata import StataMissingValue
+
+from hapc_causal._facts import public, quoted, say
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.columns.levels import blank_missing, merge_levels, sort_key, tidy_label, yes_or_no
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.text import (
+    in_utc,
+    means_missing,
+    means_no_number,
+    read_dates,
+    read_durations,
+    read_numbers,
+)
+
+# pandas reads a zero in a SAS transport file as this.
+_SAS_ZERO = 2.0**-260
+_SECONDS_PER_DAY = 86_400
+_NUMBER_OBJECTS = {"floating", "integer", "mixed-integer-float", "decimal", "empty"}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Finite values, with NaN where missing. Dates and durations are in days."""
+
+    name: Hashable
+    values: FloatArray
+    kind: Literal["number", "date", "duration"] = "number"
+
+    @property
+    def missing(self) -> BoolArray:
+        return np.isnan(self.values)
+
+    def take(self, rows: BoolArray) -> "Numbers":
+        return replace(self, values=self.values[rows])
+
+
+@dataclass(frozen=True)
+class Categories:
+    """Positions in ``levels``, with -1 where missing. Every level occurs.
+
+    ``kind`` is "text" unless the user gave the column a categorical dtype.
+    """
+
+    name: Hashable
+    codes: IntArray
+    levels: list[Any]
+    kind: Literal["text", "unordered", "ordered"] = "text"
+
+    @property
+    def missing(self) -> BoolArray:
+        return self.codes < 0
+
+    def take(self, rows: BoolArray) -> "Categories":
+        codes = self.codes[rows]
+        return replace(self, codes=codes).keeping(np.unique(codes[codes >= 0]).tolist())
+
+    def keeping(self, order: list[int]) -> "Categories":
+        """With only the levels at these positions, in this order."""
+        recode = np.full(len(self.levels) + 1, -1)
+        recode[order] = np.arange(len(order))
+        return replace(self, codes=recode[self.codes], levels=[self.levels[i] for i in order])
+
+    def sorted(self) -> "Categories":
+        keys: list[Any] = yes_or_no(self.levels) or [sort_key(level) for level in self.levels]
+        return self.keeping(sorted(range(len(keys)), key=keys.__getitem__))
+
+
+Column = Numbers | Categories
+
+
+def read_column(series: pd.Series, name: Hashable, notes: Notes) -> Column:
+    """Read a column so that the way it was stored makes no difference."""
+    column = _read_by_dtype(in_numpy(series), name, notes)
+    if isinstance(column, Categories):
+        return column
+    infinite = int(np.isinf(column.values).sum())
+    if infinite:
+        raise ValueError(
+            f"Column {name!r} has infinite values in {counted(infinite, 'row')}. Replace them "
+            "with finite numbers, or with NaN if they are missing."
+        )
+    if column.kind != "number":
+        origin = " since 1970-01-01" if column.kind == "date" else ""
+        notes.add(say("Column {} is measured in days{}.", quoted(name), public(origin)))
+    if (column.values == _SAS_ZERO).any():
+        notes.add(
+            say("Column {}: 5.4e-79, a SAS transport file's zero, was read as 0.", quoted(name))
+        )
+        return replace(column, values=np.where(column.values == _SAS_ZERO, 0.0, column.values))
+    return column
+
+
+def read_quantity(series: pd.Series, name: Hashable, notes: Notes) -> Column:
+    """As `read_column`, but a categorical of more than two numbers is read as those numbers."""
+    series = in_numpy(series)
+    if isinstance(series.dtype, pd.CategoricalDtype) and series.nunique() > 2:
+        column = read_column(series.astype(object), name, Notes())
+        if isinstance(column, Numbers):
+            series = series.astype(object)
+    return read_column(series, name, notes)
+
+
+def read_time(series: pd.Series, name: Hashable, notes: Notes) -> Column:
+    """As `read_column`, for lengths of time, which are never labels however few they are."""
+    series = in_numpy(series)
+    if isinstance(series.dtype, pd.CategoricalDtype):
+        series = series.astype(object)
+    column = read_column(series, name, notes)
+    if isinstance(column, Categories):
+        durations = read_durations(column.levels, even_few=True)
+        if durations is not None:
+            return read_column(pd.Series(durations).reindex(column.codes), name, notes)
+    return column
+
+
+def read_identifiers(series: pd.Series, name: Hashable, notes: Notes) -> IntArray:
+    """Codes that are equal where the labels are, and -1 where missing.
+
+    Labels never pass through floating point, which would join long identifiers.
+    """
+    codes, values = _factorize(series, name)
+    if types.is_numeric_dtype(series.dtype):
+        return codes
+    return merge_levels(codes, values, name, notes, synonyms=False)[0]
+
+
+def as_shown(series: pd.Series, name: Hashable) -> pd.Series:
+    """For a user's function: text is cleaned, and numbers, dates and flags keep their types."""
+    series = in_numpy(series).reset_index(drop=True)
+    column = read_column(series, name, Notes())
+    if series.dtype.kind in "biufmM":
+        return series
+    if isinstance(column, Categories):
+        return pd.Series(
+            np.array([*column.levels, None], dtype=object)[column.codes]
+        ).infer_objects()
+    if column.kind == "number":
+        return pd.Series(column.values)
+    days = pd.Series(pd.to_timedelta(column.values, unit="D").round("s"))
+    return days + pd.Timestamp(0) if column.kind == "date" else days
+
+
+def in_numpy(series: pd.Series) -> pd.Series:
+    if isinstance(series.dtype, pd.SparseDtype):
+        return series.sparse.to_dense()
+    if isinstance(series.dtype, pd.ArrowDtype):
+        import pyarrow
+
+        return pyarrow.array(series).to_pandas()
+    return series
+
+
+def _read_by_dtype(series: pd.Series, name: Hashable, notes: Notes) -> Column:
+    dtype = series.dtype
+    if isinstance(dtype, pd.IntervalDtype):
+        return _read_by_dtype(series.astype("category").cat.as_ordered(), name, notes)
+    if isinstance(dtype, pd.CategoricalDtype):
+        codes = series.cat.codes.to_numpy(dtype=np.intp)
+        codes, levels = merge_levels(codes, list(dtype.categories), name, notes)
+        return Categories(name, codes, levels, "ordered" if dtype.ordered else "unordered")
+    if isinstance(dtype, pd.PeriodDtype):
+        return _read_by_dtype(series.dt.start_time, name, notes)
+    if types.is_datetime64_any_dtype(dtype):
+        return Numbers(name, _days(pd.DatetimeIndex(series)), "date")
+    if types.is_timedelta64_dtype(dtype):
+        return Numbers(name, _days(pd.TimedeltaIndex(series)), "duration")
+    if types.is_complex_dtype(dtype):
+        raise ValueError(f"Column {name!r} holds complex numbers. Pass real ones.")
+    if (types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype)) or (
+        types.infer_dtype(series, skipna=True) in _NUMBER_OBJECTS
+    ):
+        return Numbers(name, series.to_numpy(dtype=np.float64, na_value=np.nan))
+    return _read_objects(*_factorize(series, name), name, notes)
+
+
+def _factorize(series: pd.Series, name: Hashable) -> tuple[IntArray, list[Any]]:
+    if series.dtype == object and types.infer_dtype(series).startswith("mixed"):
+        # Stata's missing-value objects cannot be hashed.
+        cells = [cell.string if isinstance(cell, StataMissingValue) else cell for cell in series]
+        series = pd.Series(cells, dtype=object)
+    try:
+        codes, values = pd.factorize(series)
+    except TypeError as error:
+        raise ValueError(
+            f"Column {name!r} holds lists or other containers. Give each cell one value."
+        ) from error
+    return codes, list(values)
+
+
+def _days(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> FloatArray:
+    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
+        times = times.tz_convert(None)
+    microseconds = times.as_unit("us").to_numpy().astype(np.int64)
+    return np.where(times.isna(), np.nan, microseconds / (1e6 * _SECONDS_PER_DAY))
+
+
+def _read_objects(codes: IntArray, values: list[Any], name: Hashable, notes: Notes) -> Column:
+    """Read the distinct ``values`` as measurements if they all are, and otherwise as labels."""
+    labels = [tidy_label(value) for value in values]
+    blank = [
+        isinstance(label, str) and (means_missing(label) or means_no_number(label))
+        for label in labels
+    ]
+    present = [label for label, gone in zip(labels, blank, strict=True) if not gone]
+    measured = _read_measurements(present, name, notes) if present else None
+    if measured is None:
+        return Categories(name, *merge_levels(codes, values, name, notes)).sorted()
+    lookup = np.full(len(labels) + 1, np.nan)
+    lookup[np.flatnonzero(np.logical_not(blank))] = measured.values
+    return replace(measured, values=lookup[blank_missing(codes, labels, blank, name, notes)])
+
+
+def _is_calendar_offset(value: Any) -> bool:
+    if isinstance(value, np.timedelta64):
+        return np.datetime_data(value.dtype)[0] in ("Y", "M")
+    return isinstance(value, pd.offsets.BaseOffset) or type(value).__name__ == "relativedelta"
+
+
+def _read_measurements(labels: list[Any], name: Hashable, notes: Notes) -> Numbers | None:
+    is_text = np.array([isinstance(label, str) for label in labels], dtype=bool)
+    texts = [label for label in labels if isinstance(label, str)]
+    others = [label for label in labels if not isinstance(label, str)]
+    values = np.empty(len(labels))
+
+    def all_are(kinds: Any) -> bool:
+        return all(isinstance(other, kinds) for other in others)
+
+    if others and all_are(bool):
+        return None
+    if any(map(_is_calendar_offset, others)):
+        raise ValueError(
+            f"{name!r} holds calendar offsets, whose months and years have no fixed length. Pass "
+            "numbers, or durations such as pd.Timedelta(days=5 * 365.25)."
+        )
+    if others and not texts and all_are(dt.timedelta | np.timedelta64):
+        return Numbers(name, _days(pd.to_timedelta(others)), "duration")
+    if others and not texts and all_are(dt.time):
+        return Numbers(
+            name, _days(pd.to_timedelta([f"{t:%H:%M:%S.%f}" for t in others])), "duration"
+        )
+    if not others and (durations := read_durations(texts)) is not None:
+        return Numbers(name, _days(durations), "duration")
+    if all_are(Real | Decimal):
+        numbers = read_numbers(texts, name, n_known=len(others))
+        if numbers is not None:
+            values[is_text], values[~is_text] = numbers, others
+            if texts:
+                # The longest text is the likeliest to show which notation was assumed.
+                example = max(range(len(texts)), key=lambda i: len(texts[i]))
+                shown = f"{texts[example]!r} as {numbers[example]:.15g}"
+                notes.warn(
+                    say(
+                        "Column {} holds numbers as text, and was read as numbers ({}).",
+                        quoted(name),
+                        shown,
+                    )
+                )
+            return Numbers(name, values)
+    if all_are(dt.date | np.datetime64):
+        dates = read_dates(texts, name) if texts else pd.DatetimeIndex([])
+        if dates is not None:
+            values[is_text], values[~is_text] = (
+                _days(dates),
+                _days(in_utc(others)),
+            )
+            if texts:
+                shown = f"{texts[0]!r} as {dates[0]:%d %B %Y}"
+                notes.warn(
+                    say(
+                        "Column {} holds dates as text, and was read as dates ({}).",
+                        quoted(name),
+                        shown,
+                    )
+                )
+            return Numbers(name, values, "date")
+    if all_are(Real | Decimal):
+        return None
+    # One value of each type shows what is mixed.
+    examples = {type(label): label for label in labels}.values()
+    raise ValueError(
+        f"Column {name!r} holds values such as {listing(examples)}, which are not all numbers, "
+        "all dates or all text. Convert it to one of these, or use .astype('category')."
+    )

@@ -1,0 +1,175 @@
+"""Noticing a value that is probably a slip, or a code for a missing value. Nothing is changed."""
+
+import re
+import unicodedata
+
+import numpy as np
+
+from hapc_causal._facts import count, quoted, say
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.columns.levels import are_consecutive, level_key
+from hapc_causal.columns.notes import Notes, listing
+from hapc_causal.columns.reading import Categories, Column, Numbers
+
+# A stray is this many times further out than the tail of the other values would suggest.
+_FAR = 5
+_MOST_STRAY_VALUES = 3
+_MOST_STRAY_SHARE = 0.05
+# With fewer distinct values than this, a column's range is known only if its ends are common.
+_ENOUGH_VALUES = 10
+_COMMON = 5
+# Codes for "none", "refused" and "unknown", as 9, 88, 997 and 99.9; any negative number can be one.
+_CODE = re.compile(r"([789]|9+[789]|99+6|([5-8])\2+)(\.9+)?")
+# A code recurs, and lies this many of the column's last steps beyond its end...
+_FEWEST_CODED, _STEPS_OUT, _LAST_STEPS = 3, 3, 5
+# ...and this share of its range. A tail or a cap may well end at 8 or -3, so those need more.
+_CLEAR, _CLEAR_OF_CAP = 0.05, 0.5
+# Shorter words differ by one letter on purpose, as "Iran" and "Iraq" do.
+_SHORTEST_WORD = 5
+_MOST_LEVELS_COMPARED = 200
+
+
+def note_strays(column: Column, notes: Notes, *, heaps: bool = False) -> None:
+    """With ``heaps``, as for an outcome, a far value is a stray even if many rows have it."""
+    if not isinstance(column, Numbers):
+        _note_near_levels(column, notes)
+        return
+    values, counts = np.unique(column.values[~column.missing], return_counts=True)
+    if len(values) < 3:
+        return
+    strays = _far_values(values, counts, heaps) | _codes(values, counts)
+    if heaps and not strays.any():
+        strays = _beside_yes_and_no(values, counts)
+    if strays.any():
+        shown = ", ".join(_show(value, column) for value in values[strays])
+        low, high = (_show(value, column) for value in values[~strays][[0, -1]])
+        rows = count(counts[strays].sum(), "row")
+        notes.warn(
+            say(
+                "Column {} has a stray value in {}, far outside the others: {}, where they run "
+                "from {} to {}. It was kept. If it is a slip, or a code for none or for a "
+                "missing value, correct it or replace it with NaN.",
+                quoted(column.name),
+                rows,
+                shown,
+                low,
+                high,
+            )
+        )
+
+
+def _far_values(values: FloatArray, counts: IntArray, heaps: bool) -> BoolArray:
+    order = np.argsort(np.abs(values - np.median(values)))
+    for n_strays in range(min(_MOST_STRAY_VALUES, len(values) - 2), 0, -1):
+        rest, strays = np.sort(order[:-n_strays]), np.sort(order[-n_strays:])
+        if len(rest) < _ENOUGH_VALUES and counts[rest[[0, -1]]].min() < _COMMON:
+            continue
+        nines = all(re.fullmatch(r"-?99+[789]?", f"{value:.15g}") for value in values[strays])
+        heaped = heaps and n_strays == 1 and values[strays[0]] != 0
+        few = counts[strays].sum() <= max(1, _MOST_STRAY_SHARE * counts.sum())
+        if (few or nines or heaped) and _far_from(values[rest], values[strays]):
+            return np.isin(values, values[strays])
+    return np.zeros(len(values), dtype=bool)
+
+
+def _codes(values: FloatArray, counts: IntArray) -> BoolArray:
+    """Marks the values at either end that look like codes, and stand apart from the rest."""
+    marked = np.zeros(len(values), dtype=bool)
+    for sign in (1, -1):
+        order = np.flatnonzero(~marked)[::-sign]
+        for k in range(1, min(_MOST_STRAY_VALUES, len(order) - 2) + 1):
+            if _are_codes(values[order[:k]], values[order[k:]], counts[order[:k]].sum()):
+                marked[order[:k]] = True
+    return marked
+
+
+def _are_codes(ends: FloatArray, rest: FloatArray, n_rows: int) -> bool:
+    """Both run from one end of the column inwards."""
+    usual = all(_CODE.fullmatch(f"{abs(value):.6g}") for value in ends)
+    only_negatives = (ends < 0).all() and (ends % 1 == 0).all() and rest.min() >= 0
+    if not (only_negatives or (usual and (ends * (ends - rest[0]) > 0).all())):
+        return False
+    gaps, span, long = np.abs(ends - rest[0]), np.ptp(rest), usual and np.abs(ends).min() > 10
+    if n_rows < len(ends) + _FEWEST_CODED - 1:
+        return bool(long and len(rest) >= _ENOUGH_VALUES and gaps.min() > span)
+    if usual and only_negatives and len(rest) >= _ENOUGH_VALUES:
+        return True
+    step = np.median(np.abs(np.diff(rest[: _LAST_STEPS + 1])))
+    clear = _CLEAR if long or (only_negatives and (rest % 1 == 0).all()) else _CLEAR_OF_CAP
+    return bool(gaps.min() >= max(2 * step, clear * span) and gaps.max() >= _STEPS_OUT * step)
+
+
+def _beside_yes_and_no(values: FloatArray, counts: IntArray) -> BoolArray:
+    """Marks the third of three values, if two are 0 and 1, or 1 and 2, and it is not the next."""
+    if len(values) == 3 and not are_consecutive(values.tolist()):
+        for pair in ((0, 1), (1, 2)):
+            third = ~np.isin(values, pair)
+            if third.sum() == 1 and values[third] % 1 == 0 and counts[third] >= _FEWEST_CODED:
+                return third
+    return np.zeros(len(values), dtype=bool)
+
+
+def _far_from(rest: FloatArray, strays: FloatArray) -> bool:
+    """The longer the tail of the ``rest``, the further out a value may lie, as costs do."""
+    centre = np.median(rest)
+    distance = np.abs(rest - centre)
+    tail = distance.max() / np.quantile(distance, 0.8)
+    return bool(np.abs(strays - centre).min() > _FAR * tail * distance.max())
+
+
+def _show(value: float, column: Numbers) -> str:
+    if column.kind == "date":
+        return str(np.datetime64(int(np.floor(value)), "D"))
+    return f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}"
+
+
+def _note_near_levels(column: Categories, notes: Notes) -> None:
+    counts = np.bincount(column.codes[~column.missing], minlength=len(column.levels))
+    texts = [(c, k) for c, k in zip(counts, column.levels, strict=True) if isinstance(k, str)]
+    common = sorted((pair for pair in texts if pair[0] > 1), key=lambda pair: pair[0])
+    by_words = {_words(label): label for _, label in common}
+    pairs = []
+    for label in (label for n_rows, label in texts if n_rows == 1):
+        words = _words(label)
+        near = by_words.get(words)
+        if near is None and len(by_words) <= _MOST_LEVELS_COMPARED:
+            near = next((k for other, k in by_words.items() if _one_slip(words, other)), None)
+        if near is not None and words:
+            pairs.append((label, near))
+    if pairs:
+        rare, usual = zip(*pairs, strict=True)
+        notes.warn(
+            say(
+                "Column {} has a label that occurs once, {}, and nearly equals {}. It was kept "
+                "as a level of its own. If it is a slip, correct it.",
+                quoted(column.name),
+                listing(rare),
+                listing(dict.fromkeys(usual)),
+            )
+        )
+
+
+def _words(label: str) -> tuple[str, ...]:
+    """A label's words, numbers and signs, without case, accents or punctuation."""
+    spaced = " ".join(map(level_key, re.sub(r"(?<=[^\W\d])[-_](?=\w)", " ", label).split()))
+    bare = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", spaced))
+    return tuple(re.findall(r"\d+(?:[.,]\d+)*|[^\W\d_]+|[-+<>=≤≥%]", bare))
+
+
+def _one_slip(words: tuple[str, ...], usual: tuple[str, ...]) -> bool:
+    """Whether one long word has a letter added, lost, changed or swapped with its neighbour."""
+    if len(words) != len(usual):
+        return "".join(words) == "".join(usual) and all(map(str.isalpha, words))
+    differing = [(a, b) for a, b in zip(words, usual, strict=True) if a != b]
+    if len(differing) != 1:
+        return False
+    a, b = differing[0]
+    if not (a.isalpha() and b.isalpha() and len(b) >= _SHORTEST_WORD):
+        return False
+    start = next((k for k, (x, y) in enumerate(zip(a, b, strict=False)) if x != y), None)
+    if start is None:
+        return abs(len(a) - len(b)) == 1
+    a, b = a[start:], b[start:]
+    # A changed last letter tells "ClinicA" from "ClinicB".
+    changed = a[1:] == b[1:] != ""
+    return changed or a[1:] == b or a == b[1:] or a[1::-1] + a[2:] == b

@@ -1,0 +1,185 @@
+"""Reading numbers and dates that are held as text."""
+
+import re
+import unicodedata
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.columns.notes import listing
+
+# Stata and SAS write missing values as "." and ".a" to ".z".
+_MISSING = re.compile(r"|\.[a-z_]?|n/?a|n\.a\.?|#n/a|<na>|nan|null", re.IGNORECASE)
+# These could be the name of a level, but cannot be a number. "None" is left out: it may mean 0.
+_NOT_A_NUMBER = re.compile(
+    r"[-–—?*.]+|missing|unknown|refused|nat|#(div/0!|value!|null!|num!|ref!|name\?)", re.IGNORECASE
+)
+_OTHER_WIDTH = re.compile("[\uff00-\uffef]+")
+_UNIT = re.compile(r"\s*([$€£¥₹%])\s*")
+_PLAIN_MARKS = str.maketrans("−－．，", "--.,")
+_SPACING = "' ’"
+# Text in which more than this many distinct values are numbers is not a set of labels like "3+".
+_MOST_NUMERIC_LABELS = 10
+
+_ISO_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?([T ]\d\d?:.*)?|\d{4}-(0[1-9]|1[0-2])")
+_DAY_AND_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1(?P<year>\d{4}|\d\d)( \d\d?:.*)?")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_NAMED_MONTH = re.compile(
+    rf"(\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )(?P<year>\d{{4}}|\d\d)", re.IGNORECASE
+)
+# As pandas, Python and R write a duration to a file, or as in ISO 8601.
+_DURATION = re.compile(
+    r"-?\d+(\.\d+)? days?(,? \+?\d+:\d\d:\d\d(\.\d+)?)?|\d+:\d\d:\d\d(\.\d+)?"
+    r"|P(?=T?\d)(\d+D)?(T(\d+H)?(\d+M)?(\d+(\.\d+)?S)?)?"
+)
+
+
+def usual_width(text: str) -> str:
+    """Full-width letters and half-width kana as the usual ones. "m²" stays as it is."""
+    return _OTHER_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
+
+
+def means_missing(text: str) -> bool:
+    return _MISSING.fullmatch(usual_width(text)) is not None
+
+
+def means_no_number(text: str) -> bool:
+    return _NOT_A_NUMBER.fullmatch(usual_width(text)) is not None
+
+
+def resemble_numbers(labels: Sequence[object]) -> bool:
+    """Whether most of several labels are a number and little else, like "3", "<5" or "70 kg"."""
+    alike = sum(bool(re.fullmatch(r"\W*\d+([.,]\d+)?\D*", str(label))) for label in labels)
+    return len(labels) > 2 and 2 * alike > len(labels)
+
+
+class _Notation:
+    """Numbers with a given decimal mark, in which the other mark may separate thousands."""
+
+    def __init__(self, decimal: str, thousands: str) -> None:
+        grouped = rf"[1-9]\d{{0,2}}([{thousands}{_SPACING}]\d{{3}})+"
+        mantissa = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
+        self._pattern = re.compile(rf"[-+]?(({mantissa})(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+        self._to_python = str.maketrans(decimal, ".", thousands + _SPACING)
+
+    def read(self, texts: Sequence[str]) -> FloatArray:
+        """The value of each text, or NaN if it is not in this notation."""
+        matches = self._pattern.fullmatch
+        return np.array(
+            [float(text.translate(self._to_python)) if matches(text) else np.nan for text in texts]
+        )
+
+
+_DECIMAL_POINT, _DECIMAL_COMMA = _Notation(".", ","), _Notation(",", ".")
+
+
+def read_numbers(texts: list[str], name: Hashable, n_known: int = 0) -> FloatArray | None:
+    """The numbers that distinct ``texts`` spell, or None if they are labels.
+
+    ``n_known`` counts the column's distinct values that are numbers already.
+    """
+    bare = _without_unit([text.translate(_PLAIN_MARKS) for text in texts])
+    point, comma = _DECIMAL_POINT.read(bare), _DECIMAL_COMMA.read(bare)
+    spelled = np.array(texts, dtype=object)
+
+    unreadable = np.isnan(point) & np.isnan(comma)
+    if unreadable.any():
+        if n_known + (~unreadable).sum() > max(_MOST_NUMERIC_LABELS, unreadable.sum()):
+            raise ValueError(
+                f"Column {name!r} holds numbers, but also {listing(spelled[unreadable])}. Replace "
+                f"these with numbers or NaN. If the values are labels, use .astype('category')."
+            )
+        return None
+
+    # A value such as "2,5" or "1,234.5" settles the notation of the whole column.
+    needs_point, needs_comma = np.isnan(comma).any(), np.isnan(point).any()
+    if needs_point != needs_comma:
+        return point if needs_point else comma
+    two_ways = ~np.isnan(point) & ~np.isnan(comma) & (point != comma)
+    if two_ways.any() and (needs_comma or not _plainly_decimal(bare)):
+        raise ValueError(
+            f"Column {name!r} is ambiguous: in {listing(spelled[two_ways])} the mark could be a "
+            "decimal mark or separate thousands. Read the file with decimal= and thousands=, or "
+            "convert the column to numbers."
+        )
+    return np.where(np.isnan(point), comma, point)
+
+
+def _without_unit(texts: list[str]) -> list[str]:
+    """Strip a currency or percent sign, if every value has the same one."""
+    unit = _UNIT.search(texts[0]) if texts else None
+    if unit is None or not all(text.count(unit[1]) == 1 for text in texts):
+        return texts
+    return [_UNIT.sub("", text, count=1) for text in texts]
+
+
+def _plainly_decimal(texts: list[str]) -> bool:
+    """Whether points followed by three digits are decimal points, as pandas would assume.
+
+    No program writes decimals as both "950" and "1.500", so there the point marks thousands.
+    """
+    padded = any("." in text and text.endswith("0") for text in texts)
+    whole = any("." not in text for text in texts)
+    return not any("," in text for text in texts) and not (padded and whole)
+
+
+def read_durations(texts: Sequence[Any], *, even_few: bool = False) -> pd.TimedeltaIndex | None:
+    """The durations that distinct ``texts`` spell. A few, as "7 days" and "14 days", are labels."""
+    enough = even_few or len(texts) > _MOST_NUMERIC_LABELS
+    if enough and all(_DURATION.fullmatch(str(text)) for text in texts):
+        return pd.to_timedelta(list(texts))
+    return None
+
+
+def in_utc(moments: Sequence[Any]) -> pd.DatetimeIndex:
+    """Dates, times or their texts, in microseconds, which reach the year 9999; NaT if invalid."""
+
+    def convert(moment: Any) -> np.datetime64:
+        try:
+            stamp = pd.Timestamp(moment)
+        except ValueError:
+            return np.datetime64("NaT", "us")
+        return stamp.to_datetime64().astype("datetime64[us]")
+
+    return pd.DatetimeIndex(np.array(list(map(convert, moments)), dtype="datetime64[us]"))
+
+
+def read_dates(texts: list[str], name: Hashable) -> pd.DatetimeIndex | None:
+    """The dates that distinct ``texts`` spell, in UTC, or None if they are not dates."""
+    patterns = (_ISO_DATE, _DAY_AND_MONTH, _NAMED_MONTH)
+    matches = [next(filter(None, (p.fullmatch(text) for p in patterns)), None) for text in texts]
+    stray = [text for text, match in zip(texts, matches, strict=True) if match is None]
+    if not texts or (stray and len(texts) - len(stray) <= max(_MOST_NUMERIC_LABELS, len(stray))):
+        return None
+    advice = "Convert the column with pd.to_datetime(..., format=...)."
+    if stray:
+        raise ValueError(f"Column {name!r} holds dates, but also {listing(stray)}. {advice}")
+
+    found = [match for match in matches if match is not None]
+    short = [match[0] for match in found if len(match.groupdict().get("year", "")) == 2]
+    if short:
+        raise ValueError(f"Column {name!r} is ambiguous: {listing(short)}: which century? {advice}")
+    numeric = {m[0]: re.split(r"[-/.]", m[0])[:2] for m in found if m.re is _DAY_AND_MONTH}
+    day_first = any(int(first) > 12 for first, _ in numeric.values())
+    month_first = any(int(second) > 12 for _, second in numeric.values())
+    if numeric and day_first == month_first:
+        raise ValueError(
+            f"Column {name!r} is ambiguous: in {listing(numeric)} either the day or the month "
+            f"could come first. {advice}"
+        )
+    if day_first:
+        texts = [
+            re.sub(r"^(\d+)\D(\d+)\D", r"\2/\1/", text) if text in numeric else text
+            for text in texts
+        ]
+    dates = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
+    if dates.hasnans:
+        # Before pandas 3, a list is parsed to nanoseconds, which end in the year 2262.
+        dates = in_utc(texts)
+    if dates.hasnans:
+        invalid = [match[0] for match, bad in zip(found, dates.isna(), strict=True) if bad]
+        raise ValueError(f"Column {name!r} holds dates, but also {listing(invalid)}. {advice}")
+    return dates

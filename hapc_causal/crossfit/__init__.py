@@ -1,0 +1,1 @@
+"""Folds, and fitting the nuisances on them."""

@@ -1,0 +1,162 @@
+"""One way to fit a nuisance on a split, whether with the package's learners or the user's."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal import _constants as constants
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.crossfit.dispatch import Split
+from hapc_causal.fitting.nuisance_fitter import NuisanceFitter, Training
+
+
+class Fitted(NamedTuple):
+    """Predictions with a column for each arm: at the model's own rows, or at others like them."""
+
+    at_rows: Callable[[IntArray], FloatArray]
+    predict: Callable[[FloatArray], FloatArray]
+    selection: pd.DataFrame
+
+
+class Model(ABC):
+    """What fits nuisances on the covariates ``X``, with the rows' weights and clusters."""
+
+    X: FloatArray
+
+    @abstractmethod
+    def fit_means(
+        self,
+        y: FloatArray,
+        arm: IntArray,
+        n_arms: int,
+        split: Split,
+        *,
+        logistic: bool,
+        undersmooth: bool = True,
+    ) -> Fitted:
+        """The mean of ``y`` under each arm, from the training rows where it is not NaN.
+
+        If ``logistic``, ``y`` lies in [0, 1].
+        """
+
+    @abstractmethod
+    def fit_probabilities(
+        self, arm: IntArray, n_arms: int, split: Split, guide: FloatArray, *, logistic: bool
+    ) -> Fitted:
+        """Each arm's probability. The ``guide``, an outcome that may be NaN, can lend knots."""
+
+    def predict_several(
+        self, y: FloatArray, arm: IntArray, n_arms: int, split: Split, *, logistic: bool
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        """The means of each column of ``y`` at every row, of shape (n, n_arms, n_columns)."""
+        fits = [self.fit_means(own, arm, n_arms, split, logistic=logistic) for own in y.T]
+        return np.dstack([fit.at_rows(np.arange(len(y))) for fit in fits]), fits[0].selection
+
+
+@dataclass(frozen=True)
+class OwnModel(Model):
+    """PCHAL and PCHAR, on bases that every fit shares."""
+
+    X: FloatArray
+    fitter: NuisanceFitter
+    weights: FloatArray | None
+    cluster: IntArray | None
+    brief: bool = False
+
+    def fit_means(
+        self,
+        y: FloatArray,
+        arm: IntArray,
+        n_arms: int,
+        split: Split,
+        *,
+        logistic: bool,
+        undersmooth: bool = True,
+    ) -> Fitted:
+        training = self._training(among(split, ~np.isnan(y)))
+        fit = self._fitter(split).fit_outcome(
+            y, arm, n_arms, training, logistic=logistic, undersmooth=undersmooth
+        )
+        return Fitted(fit.at_rows, fit.predict, fit.selection)
+
+    def fit_probabilities(
+        self, arm: IntArray, n_arms: int, split: Split, guide: FloatArray, *, logistic: bool
+    ) -> Fitted:
+        fit = self._fitter(split).fit_propensity(
+            arm, n_arms, self._training(split), outcome=guide, logistic=logistic
+        )
+        return Fitted(fit.at_rows, fit.predict, fit.selection)
+
+    def predict_several(
+        self, y: FloatArray, arm: IntArray, n_arms: int, split: Split, *, logistic: bool
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        """Columns that nearly agree, as risks by successive horizons do, share their fits.
+
+        Their leading principal component gets the whole library, and the next few get PCHAR alone.
+        """
+        known = y[split.train]
+        centre, scale = known.mean(axis=0), known.std(axis=0)
+        if y.shape[1] == 1 or not scale.any():
+            means, table = super().predict_several(y[:, :1], arm, n_arms, split, logistic=logistic)
+            return means + (centre - centre[0]), table
+        standard = (y - centre) / np.where(scale, scale, 1.0)
+        variances, axes = np.linalg.eigh(standard[split.train].T @ standard[split.train])
+        kept = variances > constants.NEGLIGIBLE_COMPONENT * variances.sum()
+        axes = axes[:, kept][:, ::-1][:, : constants.SHARED_COMPONENTS]
+        brief = replace(self, brief=True)
+        fits = [
+            (brief if k else self).fit_means(scores, arm, n_arms, split, logistic=False)
+            for k, scores in enumerate((standard @ axes).T)
+        ]
+        scores = np.dstack([fit.at_rows(np.arange(len(y))) for fit in fits])
+        means = centre + scale * (scores @ axes.T)
+        return means.clip(known.min(axis=0), known.max(axis=0)), fits[0].selection
+
+    def _fitter(self, split: Split) -> NuisanceFitter:
+        fitter = self.fitter.for_repeat(split.repeat)
+        return fitter.briefly() if self.brief else fitter
+
+    def _training(self, split: Split) -> Training:
+        return Training(split.train, self.weights, self.cluster, split.common)
+
+
+def among(split: Split, rows: BoolArray) -> Split:
+    """The split with only those training rows."""
+    common = None if split.common is None else split.common[rows[split.common]]
+    return split._replace(train=split.train[rows[split.train]], common=common)
+
+
+def within(split: Split, own: BoolArray) -> Split:
+    """As `among`; but if one fold has all of a few rows, they are their own training set."""
+    inner = among(split, own)
+    return inner if len(inner.train) else inner._replace(train=np.flatnonzero(own))
+
+
+def single_member(name: str) -> pd.DataFrame:
+    """The selection of a fit that had no tuning to report."""
+    return pd.DataFrame(
+        {"member": [name], "max_degree": np.nan, "alpha": np.nan, "risk": np.nan, "weight": 1.0}
+    )
+
+
+def selection_table(tables: dict[str, list[pd.DataFrame]]) -> pd.DataFrame:
+    """One table, from each nuisance's selection in each fold."""
+    columns = ["nuisance", "fold", "member", "max_degree", "alpha", "risk", "weight"]
+    labelled = [
+        table.assign(nuisance=name, fold=fold)
+        for name, own in tables.items()
+        for fold, table in enumerate(own)
+    ]
+    return pd.concat(labelled, ignore_index=True)[columns]
+
+
+def out_of_fold(fold: IntArray, by_fold: Sequence[FloatArray]) -> FloatArray:
+    """Each fold's predictions, put back in the order of the rows."""
+    values = np.empty((len(fold), *by_fold[0].shape[1:]))
+    for k, own in enumerate(by_fold):
+        values[fold == k] = own
+    return values

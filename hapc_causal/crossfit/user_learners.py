@@ -1,0 +1,214 @@
+"""Fitting a nuisance with a scikit-learn estimator of the user's choice."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import is_classifier, is_regressor
+from sklearn.impute import SimpleImputer
+
+from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.warnings import warn
+from hapc_causal.adapters.estimators import (
+    fit_estimator,
+    model_name,
+    needs_groups,
+    seeded,
+    takes_weights,
+    weight_refusal,
+    will_have,
+)
+from hapc_causal.adapters.gaps import accepts_nan
+from hapc_causal.crossfit.dispatch import Split
+from hapc_causal.crossfit.folds import whole_clusters
+from hapc_causal.crossfit.models import Fitted, Model, single_member
+from hapc_causal.sample.study import Study
+
+_Predictor = Callable[[FloatArray], FloatArray]
+
+
+@dataclass(frozen=True)
+class UserLearner(Model):
+    """A checked and seeded copy of the user's estimator, with covariates that it accepts."""
+
+    estimator: Any
+    option: str
+    X: FloatArray
+    weights: FloatArray | None
+    groups: IntArray | None
+
+    @property
+    def name(self) -> str:
+        return model_name(self.estimator)
+
+    def fit_means(
+        self,
+        y: FloatArray,
+        arm: IntArray,
+        n_arms: int,
+        split: Split,
+        *,
+        logistic: bool,
+        undersmooth: bool = True,
+    ) -> Fitted:
+        train = split.train[~np.isnan(y[split.train])]
+        # One model for each arm, so that no learner can shrink or ignore the treatment. An arm
+        # that no training row is in takes the fit of them all.
+        by_arm = (train[arm[train] == a] for a in range(n_arms))
+        fits = [self.fit_mean(y, rows if len(rows) else train) for rows in by_arm]
+
+        def predict(X: FloatArray) -> FloatArray:
+            means = np.column_stack([fit(X) for fit in fits])
+            return means.clip(0, 1) if logistic else means
+
+        return self._fitted(predict)
+
+    def fit_probabilities(
+        self, arm: IntArray, n_arms: int, split: Split, guide: FloatArray, *, logistic: bool
+    ) -> Fitted:
+        return self._fitted(self._fit_classes(arm[split.train], n_arms, split.train))
+
+    def fit_mean(self, y: FloatArray, train: IntArray) -> _Predictor:
+        """The mean of ``y``, which for a classifier lies in [0, 1]."""
+        y, weights = y[train], self._weights_of(train)
+        if self._nothing_to_learn(y):
+            return lambda X: np.full(len(X), np.average(y, weights=weights))
+        if not is_classifier(self.estimator):
+            regression = self._fit("predict", y, train, weights)
+            return lambda X: regression(X).reshape(len(X))
+        if np.isin(y, (0, 1)).all():
+            classes = self._fit_classes(y.astype(np.intp), 2, train)
+        else:
+            classes = self._fit_fractions(y, train)
+        return lambda X: classes(X)[:, 1]
+
+    def _fitted(self, predict: _Predictor) -> Fitted:
+        return Fitted(lambda rows: predict(self.X[rows]), predict, single_member(self.name))
+
+    def _fit_classes(self, labels: IntArray, n_classes: int, train: IntArray) -> _Predictor:
+        """The probability of each class; 0 for a class absent from training."""
+        weights = self._weights_of(train)
+        if self._nothing_to_learn(labels):
+            totals = np.bincount(labels, weights, n_classes)
+            return lambda X: np.tile(totals / totals.sum(), (len(X), 1))
+        fit = self._fit("predict_proba", labels, train, weights)
+        return lambda X: fit(X) @ np.eye(n_classes)[np.unique(labels)]
+
+    def _fit_fractions(self, y: FloatArray, train: IntArray) -> _Predictor:
+        """Each row enters twice: as an event with the weight ``y``, and as none with the rest."""
+        if not takes_weights(self.estimator):
+            raise ValueError(
+                f"{self.option} ({self.name}) {weight_refusal(self.estimator)}, which a classifier "
+                "needs here, since it also has to fit other models' probabilities. Pass a "
+                "regressor, or a classifier that takes sample_weight."
+            )
+        own = self._weights_of(train)
+        weights = np.concatenate([1 - y, y]) * (1.0 if own is None else np.tile(own, 2))
+        used = weights > 0
+        labels, rows = np.repeat([0, 1], len(y)), np.tile(train, 2)
+        return self._fit("predict_proba", labels[used], rows[used], weights[used])
+
+    def _nothing_to_learn(self, y: FloatArray | IntArray) -> bool:
+        """Many estimators refuse one class or no columns, where the answer is the mean."""
+        return self.X.shape[1] == 0 or bool((y == y[0]).all())
+
+    def _weights_of(self, rows: IntArray) -> FloatArray | None:
+        return None if self.weights is None else self.weights[rows]
+
+    def _fit(
+        self, method: str, y: FloatArray | IntArray, train: IntArray, weights: FloatArray | None
+    ) -> _Predictor:
+        groups = None if self.groups is None else self.groups[train]
+        with self._blamed(len(train)):
+            model = fit_estimator(self.estimator, self.X[train], y, weights, groups)
+
+        def predict(X: FloatArray) -> FloatArray:
+            with self._blamed(len(train)):
+                predicted = np.asarray(getattr(model, method)(X), dtype=np.float64)
+            if not np.isfinite(predicted).all():
+                raise ValueError(
+                    f"{self.option} ({self.name}) predicted NaN or infinite values. Choose another "
+                    "learner, or other settings for it."
+                )
+            return predicted
+
+        return predict
+
+    @contextmanager
+    def _blamed(self, n_rows: int) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            error.add_note(f"Raised by {self.option} ({self.name}) on {n_rows:,} training rows.")
+            raise
+
+
+def prepare_learner(
+    estimator: Any,
+    option: str,
+    study: Study,
+    seed: int,
+    completed: dict[str, FloatArray],
+    n_appended: int = 0,
+) -> UserLearner:
+    """Check that ``estimator`` can do the job of ``option``.
+
+    ``completed`` carries the imputed covariates from one call to the next. The estimator will be
+    given ``n_appended`` further columns, which have no gaps.
+    """
+    _check_kind(estimator, option, study)
+    name = model_name(estimator)
+    if study.weights is not None and not takes_weights(estimator):
+        raise ValueError(
+            f"{option} ({name}) {weight_refusal(estimator)}, so it cannot use the weights "
+            f"{study.weights_name!r}. Choose a learner that takes them, or pass its fits as "
+            "predictions."
+        )
+    X = study.covariates
+    if not accepts_nan(estimator, np.pad(np.isnan(X).any(axis=0), (0, n_appended))):
+        if "X" not in completed:
+            completed["X"] = _impute(X)
+        X = completed["X"]
+        warn(
+            f"{option} ({name}) does not accept missing values, so it was given each covariate's "
+            "median in their place, and indicators of where they were. To impute otherwise, pass "
+            "a Pipeline that starts with an imputer."
+        )
+    groups = study.cluster if needs_groups(estimator) else whole_clusters(study)
+    return UserLearner(seeded(estimator, seed), option, X, study.weights, groups)
+
+
+def _check_kind(estimator: Any, option: str, study: Study) -> None:
+    if isinstance(estimator, type):
+        raise TypeError(f"{option} must be an instance: write {estimator.__name__}().")
+    if not all(hasattr(estimator, name) for name in ("fit", "get_params", "__sklearn_tags__")):
+        hint = " Names such as 'pchal' go in learner=." if isinstance(estimator, str) else ""
+        raise TypeError(f"{option} must be a scikit-learn estimator, not {estimator!r}.{hint}")
+    name = model_name(estimator)
+    if is_classifier(estimator):
+        if option == "outcome_learner" and not study.binary_outcome:
+            raise ValueError(
+                f"{option} ({name}) is a classifier, but the outcome {study.outcome_name!r} is "
+                "continuous. Pass a regressor."
+            )
+        if not will_have(estimator, "predict_proba"):
+            raise ValueError(
+                f"{option} ({name}) gives no probabilities: it has no predict_proba. Wrap it in "
+                "CalibratedClassifierCV, or choose another classifier."
+            )
+    elif option != "outcome_learner":
+        raise ValueError(f"{option} must be a classifier with predict_proba, and {name} is not.")
+    elif not (is_regressor(estimator) or hasattr(estimator, "predict")):
+        raise ValueError(f"{option} must be a regressor or a classifier, and {name} is neither.")
+
+
+def _impute(X: FloatArray) -> FloatArray:
+    """Medians in place of NaN, then one indicator for each distinct pattern of gaps.
+
+    This sees no treatment and no outcome, so it can be done once for all the folds.
+    """
+    gaps = {column.tobytes(): column for column in np.isnan(X).T if column.any()}
+    imputer = SimpleImputer(strategy="median", keep_empty_features=True)
+    return np.column_stack([imputer.fit_transform(X), *gaps.values()])

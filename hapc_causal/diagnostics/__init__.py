@@ -1,0 +1,1 @@
+"""Reasons to doubt an estimate: positivity, calibration, balance and sparse data."""

@@ -1,0 +1,1 @@
+"""One folder for each estimator: its entry point, data, nuisances, targeting and description."""

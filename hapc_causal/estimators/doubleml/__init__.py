@@ -1,0 +1,1 @@
+"""`doubleml_predictions`: the nuisances of DoubleML's models."""

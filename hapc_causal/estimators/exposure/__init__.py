@@ -1,0 +1,1 @@
+"""Continuous exposures: the dose-response curve, and policies that shift each row."""

@@ -1,0 +1,256 @@
+"""The entry points for a continuous exposure."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from hapc_causal._facts import quoted, say
+from hapc_causal._runtime.memory import explained_memory_errors
+from hapc_causal.analysis import spline
+from hapc_causal.analysis.call import Call
+from hapc_causal.analysis.weights import propensity_bounds, vanishing_bound
+from hapc_causal.columns.frames import Frame
+from hapc_causal.columns.notes import Notes
+from hapc_causal.crossfit.dispatch import FittingOptions
+from hapc_causal.crossfit.folds import FoldOptions, assign_folds, integer_seed
+from hapc_causal.estimators.exposure.curve import CurveAnalysis
+from hapc_causal.estimators.exposure.doses import Doses, choose_doses, read_doses
+from hapc_causal.estimators.exposure.nuisances import fit_exposure
+from hapc_causal.estimators.exposure.policy import Policy, Shifted
+from hapc_causal.estimators.exposure.reading import Exposure, read_exposure
+from hapc_causal.estimators.exposure.result import DoseResponse, ShiftResult
+from hapc_causal.estimators.exposure.shift import ShiftAnalysis
+from hapc_causal.inference.intervals import InferenceOptions
+from hapc_causal.inference.variance import SamplingDesign
+from hapc_causal.sample.reading import ReadingOptions
+from hapc_causal.sample.study import Study
+
+
+@explained_memory_errors()
+def dose_response(
+    df: Any,
+    A: Hashable,
+    Y: Hashable,
+    W: Any,
+    *,
+    doses: Any = None,
+    learner: str = "library",
+    outcome_learner: Any = None,
+    observation_learner: Any = None,
+    max_degree: int | str | None = "auto",
+    extensions: str | Sequence[str] = "auto",
+    n_folds: int | str = 5,
+    n_repeats: int = 1,
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    outcome_reference: Any = None,
+    missing_covariates: str = "keep",
+    propensity_bound: float | str = "auto",
+    variance: str = "auto",
+    level: float = 0.95,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> DoseResponse:
+    """Estimate the mean outcome, or the risk, had everyone had each dose of an exposure.
+
+    The curve is doubly robust and cross-fitted, and chooses its own smoothing. It is causal if
+    ``W`` holds every confounder, and every kind of row could have had every dose that is shown.
+
+    Parameters
+    ----------
+    df : pandas or polars DataFrame of shape (n_rows, n_columns)
+        The data. It is not changed.
+    A : column name
+        The exposure: amounts of any sign and skew, with three values or more.
+    Y : column name
+        The outcome, continuous or binary. It may have gaps.
+    W : column name or list of them
+        The covariates to adjust for: numbers, text, categories or dates.
+    doses : array of shape (n_doses,), default=None
+        Where to give the curve. By default, round numbers from the exposure's 5th percentile to its
+        95th, less any end that many rows could not have had.
+    learner : {"library", "pchal", "pchar"}, default="library"
+        What fits the outcome and the exposure's mean, as in :func:`tmle`.
+    outcome_learner : scikit-learn estimator, default=None
+        Fits the outcome instead. Its first column is the exposure.
+    observation_learner : scikit-learn classifier, default=None
+        Fits whether the outcome is observed instead.
+    max_degree, extensions
+        As in :func:`tmle`.
+    n_folds : int or "auto", default=5
+        Folds for cross-fitting. "auto" is the rule of :func:`tmle`.
+    n_repeats, weights, cluster, strata, outcome_reference, missing_covariates
+        As in :func:`tmle`.
+    propensity_bound : float or "auto", default="auto"
+        No weight is more than one over this. "auto" is 5 / (√n ln n).
+    variance, level, random_state, n_jobs, progress
+        As in :func:`tmle`.
+
+    Returns
+    -------
+    DoseResponse
+        The curve, with pointwise intervals and a simultaneous band. Print it for a summary.
+
+    Warns
+    -----
+    HAPCWarning
+        If rows were dropped, the covariates nearly determine the exposure, a dose is out of many
+        rows' reach, or the interval is otherwise in doubt.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from hapc_causal import dose_response
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"age": rng.uniform(20, 80, 500)})
+    >>> df["salt"] = df["age"] / 20 + rng.uniform(0, 8, 500)
+    >>> df["pressure"] = 100 + 2 * df["salt"] + df["age"] / 2 + rng.normal(size=500)
+    >>> curve = dose_response(df, "salt", "pressure", ["age"], doses=[4, 6, 8])
+    >>> round(curve.contrast(8, 4).estimate)
+    8
+    """
+    seed = integer_seed(random_state)
+    reading = ReadingOptions(weights, cluster, None, outcome_reference, missing_covariates, strata)
+    splitting = FoldOptions(n_folds, n_repeats, seed)
+    learners = outcome_learner, None, observation_learner
+    fitting = FittingOptions(learner, *learners, max_degree, seed, n_jobs, progress, extensions)
+    inference = InferenceOptions(propensity_bound, level, variance)
+
+    study, exposure = read_exposure(df, A, Y, W, reading)
+    values = exposure.distinct[0]
+    asked = Doses(A, ()) if doses is None else read_doses(doses, A, values[0], values[-1])
+    ends = [*np.quantile(exposure.values, spline.FITTED, method="nearest"), *asked.values]
+    if np.sum((min(ends) <= values) & (values <= max(ends))) < 3:
+        ends = list(values)
+    fitted = _fit("dose_response", study, exposure, None, splitting, fitting, inference)
+    analysis = CurveAnalysis(**fitted, doses=asked, span=(float(min(ends)), float(max(ends))))
+    if doses is None:
+        analysis = replace(
+            analysis, doses=choose_doses(A, exposure, analysis.span, analysis.share_out_of_reach)
+        )
+    return DoseResponse((analysis.checked(),))
+
+
+@explained_memory_errors()
+def shift_tmle(
+    df: Any,
+    A: Hashable,
+    Y: Hashable,
+    W: Any,
+    *,
+    shift: float | None = None,
+    scale: float | None = None,
+    policy: Callable[[Any], Any] | None = None,
+    limits: tuple[Any, Any] | None = None,
+    learner: str = "library",
+    outcome_learner: Any = None,
+    observation_learner: Any = None,
+    max_degree: int | str | None = "auto",
+    extensions: str | Sequence[str] = "auto",
+    n_folds: int | str = 5,
+    n_repeats: int = 1,
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    outcome_reference: Any = None,
+    missing_covariates: str = "keep",
+    propensity_bound: float | str = "auto",
+    variance: str = "auto",
+    level: float = 0.95,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> ShiftResult:
+    """Estimate the effect of changing each row's exposure from what it was.
+
+    Unlike a curve, this needs only that rows like each one are seen at its new exposure. It is
+    causal if ``W`` also holds every confounder.
+
+    Parameters
+    ----------
+    df, A, Y, W
+        As in :func:`dose_response`.
+    shift, scale : float, default=None
+        The new exposure is ``scale * A + shift``. Either may be left out.
+    policy : callable, default=None
+        Instead of those: from a pandas frame of ``A`` and ``W`` to each row's new exposure. It is
+        also called on the new exposures.
+    limits : (low, high), default=None
+        Each a number, a column or None. A row whose new exposure would fall outside them stays as
+        it is. A column is adjusted for, if it is not in ``W``.
+    learner, outcome_learner, observation_learner, max_degree, extensions, n_folds, n_repeats
+        As in :func:`dose_response`.
+    weights, cluster, strata, outcome_reference, missing_covariates, propensity_bound
+        As in :func:`dose_response`.
+    variance, level, random_state, n_jobs, progress
+        As in :func:`tmle`.
+
+    Returns
+    -------
+    ShiftResult
+        The mean outcome as things are and under the policy, and the effect: their difference.
+
+    Warns
+    -----
+    HAPCWarning
+        If rows were dropped, the policy leaves the support or makes a heap that the data lack, or
+        the interval is otherwise in doubt.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from hapc_causal import shift_tmle
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"age": rng.uniform(20, 80, 500)})
+    >>> df["salt"] = df["age"] / 20 + rng.normal(5, 2, 500)
+    >>> df["pressure"] = 100 + 2 * df["salt"] + df["age"] / 2 + rng.normal(size=500)
+    >>> result = shift_tmle(df, "salt", "pressure", ["age"], shift=-1, limits=(2, None))
+    >>> round(result["ATE"].estimate)
+    -2
+    """
+    seed = integer_seed(random_state)
+    reading = ReadingOptions(weights, cluster, None, outcome_reference, missing_covariates, strata)
+    splitting = FoldOptions(n_folds, n_repeats, seed)
+    learners = outcome_learner, None, observation_learner
+    fitting = FittingOptions(learner, *learners, max_degree, seed, n_jobs, progress, extensions)
+    inference = InferenceOptions(propensity_bound, level, variance)
+    rule, frame = Policy(shift, scale, policy, limits), Frame(df)
+
+    W, notes = frame.list_names(W), Notes()
+    for name in rule.limit_columns():
+        position = frame.find(name, "limits", notes)
+        if position not in [frame.find(other, "W", Notes()) for other in W]:
+            W.append(name)
+            notes.add(say("The limit {} was adjusted for, as the policy reads it.", quoted(name)))
+    study, exposure = read_exposure(df, A, Y, W, reading)
+    study = replace(study, notes=(*study.notes, *notes.messages))
+    shifted = rule.apply(frame, study, exposure.values)
+    fitted = _fit("shift_tmle", study, exposure, shifted, splitting, fitting, inference)
+    return ShiftResult((ShiftAnalysis(**fitted, shifted=shifted).checked(),))
+
+
+def _fit(
+    estimator: str,
+    study: Study,
+    exposure: Exposure,
+    shifted: Shifted | None,
+    splitting: FoldOptions,
+    fitting: FittingOptions,
+    inference: InferenceOptions,
+) -> dict[str, Any]:
+    """The fields of an `ExposureAnalysis`."""
+    option = inference.propensity_bound
+    bounds = propensity_bounds(study, option)[:1]
+    return {
+        "study": study,
+        "repeats": fit_exposure(study, exposure, shifted, assign_folds(study, splitting), fitting),
+        "bounds": np.array([vanishing_bound(len(study.arm))]) if option == "auto" else bounds,
+        "level": float(inference.level),
+        "design": SamplingDesign.of(study, inference.variance),
+        "call": Call.of(estimator, fitting, option),
+        "exposure": exposure,
+    }

@@ -1,0 +1,227 @@
+"""The dose-response curve, m(a) = E Q(a, W).
+
+Each row's pseudo-outcome is w (Y - Q(A, W)) + the mean of Q(A, W') over all rows' covariates, with
+w = f(A) / f(A | W). Its mean at A = a is m(a) if either Q or w is right (Kennedy et al., 2017), so
+it is regressed on a spline. A row moves the curve by its residual, and by its part in that mean.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from hapc_causal._facts import Fact, count, named, public, say
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
+from hapc_causal.analysis import spline
+from hapc_causal.analysis.base import Description
+from hapc_causal.analysis.estimands import Estimand, contrast
+from hapc_causal.analysis.projection import LeastSquares
+from hapc_causal.diagnostics.positivity import FEW_UNITS
+from hapc_causal.estimators.exposure.base import ExposureAnalysis
+from hapc_causal.estimators.exposure.description import describe_curve, dose_label
+from hapc_causal.estimators.exposure.doses import MOST_OUT_OF_REACH, Doses
+from hapc_causal.estimators.exposure.nuisances import ExposureFits, anchors, interpolation
+from hapc_causal.inference.linearised import Linearised
+from hapc_causal.sample.counts import row_codes
+
+_DOSES_IN_SUMMARY = 7
+
+
+@dataclass(frozen=True, eq=False)
+class CurveAnalysis(ExposureAnalysis):
+    """The spline is fitted to the rows in the ``span`` of exposures."""
+
+    doses: Doses
+    span: tuple[float, float]
+    adjusted: bool = True
+
+    @property
+    def compared(self) -> Doses:
+        return self.doses
+
+    def ratio(self, fits: ExposureFits) -> FloatArray:
+        return fits.stabilised
+
+    def share_out_of_reach(self, dose: float) -> float:
+        return float(np.average(self.reach.excludes(dose), weights=self.study.row_weights))
+
+    def at_doses(self, doses: Doses) -> Self:
+        """The same curve, which need not be fitted again."""
+        other = replace(self, doses=doses, others=[one.at_doses(doses) for one in self.pooled_with])
+        vars(other).update(knots=self.knots, _least_squares=self._least_squares)
+        return other
+
+    @cached_property
+    def knots(self) -> FloatArray:
+        doses, rows = (
+            self.exposure.values,
+            self._fitted & ~np.isin(self.exposure.values, self.masses),
+        )
+        study, pseudo = self.study, np.mean(self._pseudo_outcomes(), axis=0)
+        # The rows of a cluster that share a dose are one observation.
+        unit = np.arange(len(doses)) if study.cluster is None else study.cluster
+        cell = row_codes([unit[rows], doses[rows]], int(rows.sum()))
+        weights, y, seen = (
+            np.bincount(cell, (study.row_weights * values)[rows]).astype(np.float64)
+            for values in (1.0, pseudo, study.observed)
+        )
+        x = doses[rows][np.unique(cell, return_index=True)[1]]
+        return spline.choose_knots(
+            x, y / weights, weights, spline.most_knots(np.count_nonzero(seen))
+        )
+
+    @cached_property
+    def masses(self) -> FloatArray:
+        """Each has a mean of its own, since having none can differ from having a little."""
+        masses, doses = self.exposure.masses, self.exposure.values[self._fitted]
+        return masses if len(np.setdiff1d(doses, masses)) > 1 else masses[:0]
+
+    def design_at(self, doses: FloatArray) -> FloatArray:
+        at_mass = doses[:, None] == self.masses
+        return np.hstack(
+            [spline.basis(self.knots, doses) * ~at_mass.any(axis=1, keepdims=True), at_mass]
+        )
+
+    def combination(self, multiples: FloatArray) -> list[Linearised]:
+        """Some combination of the spline's coefficients, in each repeat."""
+        least_squares, found = self._least_squares, []
+        loading, weights = multiples @ least_squares.loadings, self.study.row_weights
+        for fits, one in zip(self.repeats, least_squares(multiples), strict=True):
+            if self.study.binary_outcome and self.design.method != "influence":
+                # Where no event was seen, the residuals would claim that none could be.
+                risks = fits.outcome.clip(0, 1)
+                reach = loading * self.residual_weights(fits, fits.stabilised)
+                ratio = (
+                    reach**2
+                    @ (risks * (1 - risks))
+                    / (np.mean(one.influence**2) / len(reach) or 1.0)
+                )
+                one = one.through(one.value, np.sqrt(max(ratio, 1.0)))
+            averaged = Linearised.mean(fits.departures @ (loading @ self._between_anchors), weights)
+            found.append(one + replace(averaged, value=0.0))
+        return found
+
+    def estimands(self, at: Any = None) -> list[Estimand]:
+        last = len(self.doses.arms) - 1
+        arms = np.unique(np.linspace(0, last, _DOSES_IN_SUMMARY).round().astype(int)).tolist()
+        effects = ["ATE", *["RR"] * self.study.binary_outcome] * (last > 0)
+        return [*map(self.mean_at, arms), *(self.estimand(name, last) for name in effects)]
+
+    def mean_at(self, arm: int) -> Estimand:
+        return self.estimand("EY1" if arm else "EY0", arm)
+
+    def estimand(self, name: str, arm: int, reference: int = 0, at: Any = None) -> Estimand:
+        return Estimand.of(
+            name,
+            arm,
+            reference,
+            label=dose_label(self.study, self.doses, name, arm, reference),
+            outcome=named(self.study.outcome_name),
+            of_risks=self.study.binary_outcome,
+            n_rows=self.n_rows([0], None),
+        )
+
+    def linearise(
+        self, estimands: Sequence[Estimand], rows: BoolArray | None = None
+    ) -> Iterator[tuple[Estimand, list[Linearised]]]:
+        points = self.design_at(self.doses.values)
+        y = self.study.outcome[self.study.observed]
+        for key in estimands:
+            if np.ptp(y) == 0:
+                # Least squares would find an effect in its own rounding errors.
+                flat = Linearised.constant(float(y[0]), len(self._fitted))
+                yield key, [contrast(key.name, *[flat] * len(key.arms))]
+                continue
+            means = [self._in_range(self.combination(points[arm])) for arm in key.arms[::-1]]
+            repeats = [contrast(key.name, *own) for own in zip(*means, strict=True)]
+            if key.name == "ATE":
+                # As one combination, in which the two doses' errors can cancel.
+                joint = self.combination(points[key.arm] - points[key.reference])
+                repeats = [replace(a, value=b.value) for a, b in zip(joint, repeats, strict=True)]
+            yield key, repeats
+
+    def crude(self) -> Self:
+        other = replace(self, repeats=self.repeats[:1], adjusted=False)
+        vars(other).update(knots=self.knots, masses=self.masses)
+        return other
+
+    def cautions(self) -> list[Fact]:
+        return super().cautions() + self.dose_cautions()
+
+    def dose_cautions(self) -> list[Fact]:
+        found, doses = [], self.doses
+        shares = [self.share_out_of_reach(dose) for dose in doses.values]
+        if max(shares) > 2 * MOST_OUT_OF_REACH:
+            caution = say(
+                "Poor overlap: {} of the rows have covariates with which {} is never seen. There "
+                "the curve is an extrapolation, and its interval may miss. Ask for fewer doses, or "
+                "use shift_tmle, which needs only doses near each row's own.",
+                public(f"{max(shares):.0%}"),
+                doses.describe_arm(int(np.argmax(shares))),
+            )
+            found.append(caution)
+        return found + self._thin()
+
+    def describe(self, estimands: Sequence[Estimand]) -> Description:
+        return describe_curve(self, estimands)
+
+    def settings(self) -> dict[str, Any]:
+        """Doses that the package chose may differ between imputations."""
+        settings = super().settings()
+        del settings["the arms, of which the first is the reference"]
+        return settings | {"doses": None if self.doses.chosen else self.doses.arm_levels}
+
+    def _thin(self) -> list[Fact]:
+        """A dose in a hole of the exposure's range, or far out in a tail."""
+        seen, knots = np.sort(self.exposure.values[self.study.observed]), self.knots
+        reach = np.ptp(knots) / len(knots)
+        near = [
+            np.searchsorted(seen, dose + reach, "right") - np.searchsorted(seen, dose - reach)
+            for dose in self.doses.values
+        ]
+        if min(near) >= FEW_UNITS:
+            return []
+        return [
+            say(
+                "Near {}, the curve rests on {} with an outcome, and its interval may be too "
+                "narrow. Choose other doses with doses=.",
+                self.doses.describe_arm(int(np.argmin(near))),
+                count(min(near), "row"),
+            )
+        ]
+
+    def _in_range(self, repeats: list[Linearised]) -> list[Linearised]:
+        if not self.study.binary_outcome:
+            return repeats
+        return [replace(one, value=float(np.clip(one.value, 0, 1))) for one in repeats]
+
+    def _pseudo_outcomes(self) -> FloatArray:
+        y = np.nan_to_num(self.study.outcome)
+        if not self.adjusted:
+            return y[None]
+        return np.array(
+            [
+                self.residual_weights(fits, fits.stabilised) * (y - fits.outcome) + fits.elsewhere
+                for fits in self.repeats
+            ]
+        )
+
+    @property
+    def pooled_with(self) -> list["CurveAnalysis"]:
+        return [one for one in self.others if isinstance(one, CurveAnalysis)]
+
+    @cached_property
+    def _fitted(self) -> BoolArray:
+        return (self.span[0] <= self.exposure.values) & (self.exposure.values <= self.span[1])
+
+    @cached_property
+    def _between_anchors(self) -> FloatArray:
+        return interpolation(self.exposure.values, anchors(self.exposure))
+
+    @cached_property
+    def _least_squares(self) -> LeastSquares:
+        rows = self._fitted & (self.adjusted | self.study.observed)
+        design = self.design_at(self.exposure.values.clip(*self.span)) * rows[:, None]
+        return LeastSquares(self.study.row_weights, self._pseudo_outcomes(), design)

@@ -1,0 +1,229 @@
+"""Cross-fitting the outcome at other exposures, and the weights."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal import _constants as constants
+from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal.crossfit.choosing import Models, approximations
+from hapc_causal.crossfit.dispatch import FittingOptions, Split, cross_fit
+from hapc_causal.crossfit.folds import Folds, whole_clusters
+from hapc_causal.crossfit.models import Fitted, Model, OwnModel, out_of_fold, selection_table
+from hapc_causal.crossfit.nuisances import Fits
+from hapc_causal.estimators.exposure.policy import Shifted
+from hapc_causal.estimators.exposure.reading import Exposure
+from hapc_causal.estimators.exposure.riesz import Placed, Riesz, Tilt, rescaled
+from hapc_causal.sample.study import Study
+
+_FoldFit = tuple[dict[str, FloatArray], pd.DataFrame]
+# No row's spread is taken to be less than this share of the mean spread.
+_LEAST_SPREAD = 0.2
+
+
+@dataclass(frozen=True)
+class ExposureFits(Fits):
+    """Out-of-fold fits. Each array has a value for every row, and no weight is bounded yet.
+
+    Attributes
+    ----------
+    outcome, observed
+        At the row's own exposure: the mean outcome, and the probability of having one.
+    elsewhere
+        For a policy, the mean outcome at the row's new exposure. For a curve, the mean over all
+        covariates at the row's own.
+    departures : (n, n_anchors) array
+        For a curve: the row's fit at each of the `anchors`, less that mean.
+    centre, spread
+        Those of the exposure's normal score, given the covariates.
+    stabilised, ratio
+        f(A) / f(A | W); and for a policy, the density of the new exposure over that of the old.
+    """
+
+    outcome: FloatArray
+    observed: FloatArray
+    elsewhere: FloatArray
+    departures: FloatArray
+    centre: FloatArray
+    spread: FloatArray
+    stabilised: FloatArray
+    ratio: FloatArray
+
+
+def anchors(exposure: Exposure, n_anchors: int = constants.ANCHORS) -> FloatArray:
+    """The doses between which a fit is interpolated."""
+    shares = np.linspace(0.005, 0.995, n_anchors)
+    return np.unique(np.quantile(exposure.values, shares, method="nearest"))
+
+
+def interpolation(doses: FloatArray, knots: FloatArray) -> FloatArray:
+    """The weights of each dose on the ``knots``, of shape (n_doses, n_knots)."""
+    return np.column_stack([np.interp(doses, knots, unit) for unit in np.eye(len(knots))])
+
+
+def fit_exposure(
+    study: Study,
+    exposure: Exposure,
+    shifted: Shifted | None,
+    folds: IntArray,
+    options: FittingOptions,
+) -> list[ExposureFits]:
+    """With no policy, the fits that a curve needs."""
+    with_dose = replace(study, covariates=np.column_stack([exposure.values, study.covariates]))
+    models, of_dose = Models(with_dose, options), Models(study, options).own
+    regression = models.choose(options.outcome_learner, "outcome_learner")
+    new, weights = None if shifted is None else shifted.new, study.row_weights
+    outcome = _Outcome(regression, exposure, new, study.outcome, study.binary_outcome, weights)
+    cluster, kind = (
+        whole_clusters(study),
+        "first_order" if options.spec.extensions else "zero_order",
+    )
+    units = np.arange(len(weights)) if cluster is None else cluster
+    weighting = _Weights(of_dose, exposure, shifted, weights, units, kind, options.seed)
+    jobs: dict[str, Any] = {"outcome": outcome, "exposure": weighting}
+    if not study.observed.all():
+        model = models.choose(options.observation_learner, "observation_learner")
+        jobs["observation"] = _Observation(model, 1.0 * study.observed)
+
+    repeats = []
+    for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
+        found = {
+            name: out_of_fold(fold, [arrays[name] for arrays, _ in by_fold])
+            for by_fold in fitted.values()
+            for name in by_fold[0][0]
+        }
+        for name in ("stabilised", "ratio"):
+            tilts = found.get(name, np.zeros((len(fold), 2)))
+            found[name] = rescaled(Tilt(*tilts.T), weights)
+        found.setdefault("observed", np.ones(len(fold)))
+        tables = {name: [table for _, table in by_fold] for name, by_fold in fitted.items()}
+        made: dict[str, Any] = approximations([regression, of_dose]) | found
+        repeats.append(ExposureFits(fold=fold, selection=selection_table(tables), **made))
+    return repeats
+
+
+def _fit(model: Model, y: FloatArray, split: Split, **options: bool) -> Fitted:
+    return model.fit_means(y, np.zeros(len(y), dtype=np.intp), 1, split, **options)
+
+
+@dataclass(frozen=True)
+class _Observation:
+    model: Model
+    observed: FloatArray
+
+    def __call__(self, split: Split) -> _FoldFit:
+        fit = _fit(self.model, self.observed, split, logistic=True, undersmooth=False)
+        return {"observed": fit.at_rows(split.test)[:, 0]}, fit.selection
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """The exposure is the first column of the ``model``'s covariates."""
+
+    model: Model
+    exposure: Exposure
+    new: FloatArray | None
+    y: FloatArray
+    binary: bool
+    weights: FloatArray
+
+    def __call__(self, split: Split) -> _FoldFit:
+        fit, test = _fit(self.model, self.y, split, logistic=self.binary), split.test
+        if self.new is None:
+            return self._along_doses(fit, test), fit.selection
+        own, moved = fit.at_rows(test)[:, 0], self.new[test] != self.exposure.values[test]
+        elsewhere = own.copy()
+        if moved.any():
+            elsewhere[moved] = self._at(fit, test[moved], self.new[test[moved]])
+        return {
+            "outcome": own,
+            "elsewhere": elsewhere,
+            "departures": np.empty((len(test), 0)),
+        }, fit.selection
+
+    def _along_doses(self, fit: Fitted, test: IntArray) -> dict[str, FloatArray]:
+        """Predicting every row at every exposure would cost n².
+
+        So the fit is replaced by a fine mean curve, from which each row departs along a coarse one.
+        That is then the outcome model throughout, which keeps the estimate doubly robust.
+        """
+        doses, coarse = self.exposure.values[test], anchors(self.exposure)
+        fine = np.union1d(coarse, anchors(self.exposure, constants.FINE_ANCHORS))
+        probes = test[:: max(len(test) // constants.PROBED_ROWS, 1)]
+        on_grid = self._at(fit, np.tile(probes, len(fine)), np.repeat(fine, len(probes)))
+        curve = on_grid.reshape(len(fine), -1).mean(axis=1)
+        departures = np.column_stack([self._at(fit, test, dose) for dose in coarse])
+        means = np.average(departures, axis=0, weights=self.weights[test])
+        between = interpolation(doses, coarse)
+        mean = np.interp(doses, fine, curve) + between @ (means - np.interp(coarse, fine, curve))
+        own = mean + np.sum(between * (departures - means), axis=1)
+        return {"outcome": own, "elsewhere": mean, "departures": departures - means}
+
+    def _at(self, fit: Fitted, rows: IntArray, doses: Any) -> FloatArray:
+        X = self.model.X[rows]
+        X[:, 0] = doses
+        return fit.predict(X)[:, 0]
+
+
+@dataclass(frozen=True)
+class _Weights:
+    """The index and the weights are both fitted within each training set."""
+
+    model: OwnModel
+    exposure: Exposure
+    shifted: Shifted | None
+    weights: FloatArray
+    units: IntArray
+    kind: str
+    seed: int
+
+    @cached_property
+    def _scores(self) -> FloatArray:
+        return self.exposure.normal_scores(self.exposure.values)
+
+    def __call__(self, split: Split) -> _FoldFit:
+        rng = np.random.default_rng([self.seed, split.repeat, split.fold])
+        most = max(
+            constants.TUNING_ROWS, int(constants.TUNING_ROWS_PER_ROOT * len(self.units) ** 0.5)
+        )
+        train = np.sort(rng.permutation(split.train)[: 2 * most])
+        rows = np.concatenate([train, split.test])
+        index, selection = self._index(split, train, rows)
+        seed = int(rng.integers(2**31))
+        riesz = Riesz(index, self.weights[train], self.units[train], self.kind, seed)
+        found = {"centre": index[len(train) :, 0], "spread": index[len(train) :, 1]}
+
+        doses, shares = self.exposure.values, self.weights / self.weights.sum()
+        n_draws = -(-constants.INDEPENDENT_DRAWS // len(train))
+        draws = rng.choice(doses, (n_draws, len(rows)), p=shares)
+        tilt = riesz.fit(self._place(doses[rows]), list(map(self._place, draws)))
+        found["stabilised"] = np.column_stack(tilt)
+        if self.shifted is not None and (self.shifted.new != doses).any():
+            new, again = self.shifted.new[rows], self.shifted.again[rows]
+            tilt = riesz.fit(self._place(doses[rows], new), [self._place(new, again)])
+            found["ratio"] = np.column_stack(tilt)
+        return found, selection
+
+    def _index(
+        self, split: Split, train: IntArray, rows: IntArray
+    ) -> tuple[FloatArray, pd.DataFrame]:
+        fit = _fit(self.model, self._scores, split, logistic=False, undersmooth=False)
+        centre, errors = fit.at_rows(rows)[:, 0], np.full(len(self._scores), np.nan)
+        errors[train] = np.abs(self._scores[train] - centre[: len(train)])
+        brief = replace(self.model, brief=True)
+        spread = _fit(brief, errors, split._replace(common=None), logistic=False, undersmooth=False)
+        least = max(_LEAST_SPREAD * np.nanmean(errors), np.finfo(float).eps)
+        return np.column_stack([centre, spread.at_rows(rows)[:, 0].clip(least)]), fit.selection
+
+    def _place(self, doses: FloatArray, onward: FloatArray | None = None) -> Placed:
+        """``onward`` is where the policy would take each of the ``doses``."""
+        scores = self.exposure.normal_scores(doses)
+        edges = [doses == mass for mass in self.exposure.masses]
+        if onward is not None and self.shifted is not None:
+            arrivals = self.shifted.new[self.shifted.new != self.exposure.values]
+            reached = (arrivals.min() <= doses) & (doses <= arrivals.max())
+            edges += [onward != doses, reached]
+        return Placed(scores, np.array(edges, dtype=np.float64).reshape(-1, len(doses)).T)

@@ -1,0 +1,196 @@
+"""Policies that change each row's exposure, within limits."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from datetime import timedelta
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, in_words, joined, named, public, say
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
+from hapc_causal.analysis.call import describe_function
+from hapc_causal.columns.frames import Frame
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.reading import Numbers, as_shown, read_quantity
+from hapc_causal.sample.compared import Compared
+from hapc_causal.sample.study import Study
+
+# A sum such as 0.3 - 0.1 misses a limit of 0.2 by rounding alone.
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Shifted(Compared):
+    """What a policy did to the rows, with no function in it, so that it pickles.
+
+    Attributes
+    ----------
+    new, again : (n,) arrays
+        Each exposure under the policy, and what the policy would make of that in turn.
+    held : (n,) array
+        The rows that stayed as they were because of a limit.
+    function : str
+        Tells one user's function from another.
+    """
+
+    treatment_name: Hashable
+    words: Fact
+    new: FloatArray
+    again: FloatArray
+    held: BoolArray
+    function: str
+    arm_levels: tuple[str, ...] = ("as observed", "policy")
+
+    def level(self, arm: int) -> Fact:
+        return say("the policy") if arm else say("the exposure as observed")
+
+    def describe_arm(self, arm: int) -> Fact:
+        return self.level(arm)
+
+
+@dataclass(frozen=True)
+class Policy:
+    """The options of `shift_tmle`."""
+
+    shift: Any
+    scale: Any
+    function: Callable[[pd.DataFrame], Any] | None
+    limits: Any
+
+    def __post_init__(self) -> None:
+        numbers = {"shift": self.shift, "scale": self.scale}
+        if all(one is None for one in numbers.values()) == (self.function is None):
+            raise ValueError("Pass shift=, scale= or both; or instead of them, policy=.")
+        given = [self.shift, *(self.limits if isinstance(self.limits, tuple | list) else ())]
+        if any(isinstance(one, timedelta | np.timedelta64) for one in given):
+            raise TypeError("A duration is counted in days, so pass shift and limits as numbers.")
+        for option, value in numbers.items():
+            if value is not None and not (_is_number(value) and np.isfinite(value)):
+                raise ValueError(
+                    f"{option} must be one finite number, not {value!r}. For a change that differs "
+                    "by row, pass a function as policy=."
+                )
+        if self.function is not None and not callable(self.function):
+            raise TypeError(
+                "policy must be a function from a frame of A and W to each row's new exposure, not "
+                f"a {type(self.function).__name__}."
+            )
+        pair = isinstance(self.limits, tuple | list) and len(self.limits) == 2
+        if self.limits is not None and not pair:
+            raise ValueError(
+                f"limits must be (low, high), each a number, a column or None, not {self.limits!r}."
+            )
+
+    def limit_columns(self) -> list[Any]:
+        return [one for one in self.limits or () if one is not None and not _is_number(one)]
+
+    def apply(self, frame: Frame, study: Study, exposure: FloatArray) -> Shifted:
+        ends = zip(self.limits or (None, None), (-np.inf, np.inf), strict=True)
+        low, high = (_limit(frame, study, *end) for end in ends)
+        if (low > high).any():
+            raise ValueError(
+                f"limits must be (low, high), but the low one is above the high one in "
+                f"{counted(int(np.sum(low > high)), 'row')}."
+            )
+        rounding = slack = _ROUNDING * np.abs(exposure).max()
+        if (exposure == exposure.astype(np.float32)).all() and (exposure % 1).any():
+            slack = np.finfo(np.float32).eps * np.abs(exposure)
+
+        def move(doses: FloatArray) -> tuple[FloatArray, BoolArray]:
+            wanted = self._wanted(frame, study, doses)
+            changed = ~(np.abs(wanted - doses) <= rounding)
+            outside = (wanted < low - slack) | (wanted > high + slack)
+            return np.where(changed & ~outside, wanted, doses), changed & outside
+
+        new, held = move(exposure)
+        if n_undefined := int(np.sum(~np.isfinite(new))):
+            raise ValueError(
+                f"policy gives a missing or infinite exposure in {counted(n_undefined, 'row')}. "
+                "Return the observed exposure for a row that is to stay as it is."
+            )
+        # Only the weights' features need this, and a policy may be undefined at its own values.
+        with np.errstate(all="ignore"):
+            again = move(new)[0]
+        again = np.where(np.isfinite(again), again, new)
+        return Shifted(
+            study.treatment_name,
+            self._words(study),
+            new,
+            again,
+            held,
+            describe_function(self.function),
+        )
+
+    def _wanted(self, frame: Frame, study: Study, doses: FloatArray) -> FloatArray:
+        if self.function is None:
+            return doses * (1.0 if self.scale is None else self.scale) + (self.shift or 0.0)
+        names = [study.treatment_name, *study.covariate_frame]
+        columns = [
+            as_shown(frame.column(study.positions[name])[study.kept], name) for name in names[1:]
+        ]
+        shown = pd.concat([pd.Series(doses.copy()), *columns], axis=1, ignore_index=True)
+        shown.columns, shown.index = pd.Index(names, tupleize_cols=False), study.index.copy()
+        try:
+            answer = self.function(shown)
+        except (KeyError, AttributeError, NameError) as error:
+            if (name := frame.asked_for(error, names)) is None:
+                raise
+            raise ValueError(
+                f"policy reads {name!r}, but it is shown only the exposure and the covariates: "
+                f"{listing(names, 12)}. Add {name!r} to W, if it precedes the exposure."
+            ) from error
+        # A Series that was made afresh from an array has no labels to go by.
+        labelled = isinstance(answer, pd.Series) and not answer.index.identical(
+            pd.RangeIndex(len(doses))
+        )
+        if labelled and study.index.is_unique and study.index.isin(answer.index).all():
+            answer = answer.loc[study.index]
+        if np.shape(answer) not in ((), doses.shape):
+            raise ValueError(
+                f"policy must return one new exposure for each of the {len(doses):,} rows that it "
+                f"is shown, but it returned shape {np.shape(answer)}."
+            )
+        return _numbers(pd.Series(np.broadcast_to(answer, doses.shape)), "policy")
+
+    def _words(self, study: Study) -> Fact:
+        name, steps = named(study.treatment_name), []
+        if self.scale is not None:
+            steps.append(say("multiplies {} by {}", name, public(f"{self.scale:g}")))
+        if self.shift is not None:
+            steps.append(say("adds {} to {}", public(f"{self.shift:g}"), name))
+        words = in_words(steps or [say("changes {} by a function of it and the covariates", name)])
+        sides = [
+            say("{} {}", public(side), public(f"{one:g}") if _is_number(one) else named(one))
+            for side, one in zip(("below", "above"), self.limits or (), strict=False)
+            if one is not None
+        ]
+        if not sides:
+            return words
+        return say("{}, except where that would take it {}", words, joined(sides, " or "))
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
+
+
+def _limit(frame: Frame, study: Study, limit: Any, none: float) -> FloatArray:
+    """For each row. A missing limit is none."""
+    values: FloatArray = np.full(len(study.arm), float(limit) if _is_number(limit) else np.nan)
+    if limit is not None and not _is_number(limit):
+        column = frame.column(frame.find(limit, "limits", Notes()))[study.kept]
+        values = _numbers(column, f"The limit {limit!r}")
+    return np.where(np.isnan(values), none, values)
+
+
+def _numbers(series: pd.Series, subject: str) -> FloatArray:
+    if series.dtype.kind == "f" and isinstance(series.dtype, np.dtype):
+        return series.to_numpy(dtype=np.float64)
+    column = read_quantity(
+        series.astype(object) if series.dtype == "category" else series, subject, Notes()
+    )
+    if series.dtype.kind == "b" or not isinstance(column, Numbers):
+        raise ValueError(f"{subject} must give amounts of the exposure, not labels or flags.")
+    return column.values

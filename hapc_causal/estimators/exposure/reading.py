@@ -1,0 +1,117 @@
+"""Reading a study whose treatment is an amount."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from hapc_causal._facts import public, quoted, say
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.columns.labelled import level_values
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.reading import Categories, Column, Numbers, read_column
+from hapc_causal.columns.strays import note_strays
+from hapc_causal.sample.reading import Outcome, ReadingOptions, read_outcome, read_study
+from hapc_causal.sample.rows import Rows
+from hapc_causal.sample.study import Study
+
+_FEWEST_ROWS = 50
+# The lowest or highest value is a point mass, such as "none", if this share of rows have it.
+_MASS = 0.1
+# With so few values, each is a mass of its own and none stands apart.
+FEW_VALUES = 10
+
+
+@dataclass(frozen=True)
+class Exposure:
+    """Each row's exposure. It may have any sign, any skew and any ties."""
+
+    values: FloatArray
+
+    @cached_property
+    def distinct(self) -> tuple[FloatArray, Any]:
+        """The values in order, and how many rows have each."""
+        return np.unique(self.values, return_counts=True)
+
+    @cached_property
+    def masses(self) -> FloatArray:
+        values, counts = self.distinct
+        heavy = (counts[[0, -1]] >= _MASS * len(self.values)) & (len(values) > FEW_VALUES)
+        return values[[0, -1]][heavy]
+
+    def normal_scores(self, doses: FloatArray) -> FloatArray:
+        """Those of the mid-ranks, held flat beyond the data."""
+        values, counts = self.distinct
+        return np.interp(doses, values, ndtri((np.cumsum(counts) - counts / 2) / counts.sum()))
+
+
+def read_exposure(
+    df: Any, A: Hashable, Y: Hashable, W: Any, options: ReadingOptions
+) -> tuple[Study, Exposure]:
+    """The study's arms are the exposure's thirds. They serve the folds and the tables."""
+
+    def read(rows: Rows, notes: Notes) -> Outcome:
+        outcome = read_outcome(Y, options, rows, notes)
+        column = _amounts(read_column(rows.of(A), A, Notes()))
+        note_strays(column, notes)
+        _note_heaps(column, notes)
+        return Outcome(
+            Y, outcome.values, outcome.levels, outcome.responses | {A: column.values.copy()}
+        )
+
+    study, outcome = read_study(df, A, {"Y": [Y]}, W, options, read, _thirds)
+    return study, Exposure(outcome.responses[A])
+
+
+def _amounts(column: Column) -> Numbers:
+    name = column.name
+    n_values = len(column.levels if isinstance(column, Categories) else pd.unique(column.values))
+    if n_values < 3:
+        raise ValueError(
+            f"The exposure {name!r} has only {counted(n_values, 'value')}, so it is not "
+            "continuous. To compare two arms, use tmle."
+        )
+    if isinstance(column, Categories):
+        amounts = level_values(column.levels)
+        if amounts is None or np.isnan(amounts).any():
+            raise ValueError(
+                f"The exposure {name!r} holds labels: {listing(column.levels)}. Convert it to "
+                "numbers; or to compare the labels as arms, use tmle."
+            )
+        return Numbers(name, amounts[column.codes])
+    if column.kind == "date":
+        raise ValueError(f"The exposure {name!r} holds dates. Subtract one to get a duration.")
+    return column
+
+
+def _thirds(column: Column, reference: Any, notes: Notes) -> Categories:
+    values = _amounts(column).values
+    if len(values) < _FEWEST_ROWS:
+        raise ValueError(
+            f"The exposure {column.name!r} has a value in {counted(len(values), 'row')}, and a "
+            f"continuous one needs {_FEWEST_ROWS}. Cut it into arms, and use tmle."
+        )
+    # Ties stay together, so a large mass can leave two groups.
+    third = (3 * (pd.Series(values).rank().to_numpy() - 0.5) / len(values)).astype(np.intp)
+    used, codes = np.unique(third, return_inverse=True)
+    return Categories(
+        column.name, codes, ["low", *["middle"] * (len(used) > 2), "high"][: len(used)]
+    )
+
+
+def _note_heaps(column: Numbers, notes: Notes) -> None:
+    values = column.values[column.values != 0]
+    share = np.mean(values % 5 == 0)
+    if 0.5 < share < 1 and len(pd.unique(values)) > FEW_VALUES:
+        notes.add(
+            say(
+                "The exposure {} is heaped: {} of its values other than 0 are multiples of five. "
+                "The estimates are for the exposure as it was reported, rounding included.",
+                quoted(column.name),
+                public(f"{share:.0%}"),
+            )
+        )

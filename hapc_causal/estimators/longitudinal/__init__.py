@@ -1,0 +1,1 @@
+"""Treatments that change over time."""

@@ -1,0 +1,214 @@
+"""The entry point for a treatment that changes over time."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._runtime.memory import explained_memory_errors
+from hapc_causal.analysis.call import Call
+from hapc_causal.columns.frames import Frame
+from hapc_causal.crossfit.dispatch import FittingOptions
+from hapc_causal.crossfit.folds import FoldOptions, assign_folds, integer_seed
+from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
+from hapc_causal.estimators.longitudinal.history import History
+from hapc_causal.estimators.longitudinal.nuisances import fit_sequence
+from hapc_causal.estimators.longitudinal.panel import Panel, find_period
+from hapc_causal.estimators.longitudinal.reading import Columns, LongTable
+from hapc_causal.estimators.longitudinal.result import LongitudinalResult
+from hapc_causal.estimators.longitudinal.strategies import Strategies, read_strategies
+from hapc_causal.estimators.longitudinal.weights import floors, last_followed
+from hapc_causal.inference.intervals import InferenceOptions
+from hapc_causal.inference.variance import SamplingDesign
+from hapc_causal.sample.reading import ReadingOptions
+from hapc_causal.sample.study import Study
+
+
+@explained_memory_errors()
+def longitudinal_tmle(
+    df: Any,
+    A: Hashable,
+    W: Any,
+    L: Any,
+    *,
+    id: Hashable,
+    period: Hashable,
+    Y: Hashable | None = None,
+    event: Hashable | None = None,
+    strategies: Mapping[Any, Any] | None = None,
+    times: Any = None,
+    history: int | str = "auto",
+    gaps: str = "raise",
+    learner: str = "library",
+    outcome_learner: Any = None,
+    propensity_learner: Any = None,
+    censoring_learner: Any = None,
+    max_degree: int | str | None = "auto",
+    extensions: str | Sequence[str] = "auto",
+    n_folds: int | str = 5,
+    n_repeats: int = 1,
+    weights: Hashable | None = None,
+    cluster: Hashable | None = None,
+    strata: Hashable | None = None,
+    reference: Any = None,
+    outcome_reference: Any = None,
+    missing_covariates: str = "keep",
+    propensity_bound: float | str = "auto",
+    variance: str = "auto",
+    level: float = 0.95,
+    random_state: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | str = "auto",
+) -> LongitudinalResult:
+    """Estimate the outcome had everyone followed each of several strategies of treatment.
+
+    Each period runs: covariates, treatment, censoring, outcome. Someone is censored where their
+    outcome is blank, or where their rows stop with no event. The estimates are causal if the
+    history holds every confounder of treatment and of censoring, and people with any history could
+    have followed each strategy.
+
+    Parameters
+    ----------
+    df : pandas or polars DataFrame of shape (n_rows, n_columns)
+        A row for each person and period, in any order. It is not changed.
+    A : column name
+        The period's treatment, with two levels or several.
+    W : column name or list of them
+        The covariates that are fixed at entry. Any of a person's rows may hold them.
+    L : column name or list of them
+        The covariates that vary, as measured before the period's treatment. A missing value is
+        carried forward.
+    id, period : column names
+        The person, and the period: numbers, dates or ordered labels, which all people share.
+    Y : column name, default=None
+        A continuous or binary outcome, read in the last period.
+    event : column name, default=None
+        Instead of ``Y``: 0 for no event in the period, or its cause. Several causes compete.
+    strategies : dict, default=None
+        From a name to a :doc:`rule </longitudinal>`; the first is the reference. A rule is a level
+        of ``A``; a list with a level for each period; a column of orders; a function of the rows so
+        far; or None for the natural course. A missing order leaves the treatment as observed. By
+        default each level throughout, named "never" and "always" if ``A`` is yes/no.
+    times : period or list of them, default=None
+        With ``event``, the periods by whose end the risks are wanted; by default all. With ``Y``,
+        the one period in which it is read; by default the last.
+    history : "auto", "all" or int, default="auto"
+        How many earlier periods each model sees. "auto" is two, and a summary of the rest.
+    gaps : {"raise", "carry", "censor"}, default="raise"
+        What to do with a skipped period, or a blank treatment or event before a person's last row:
+        refuse it, carry the last values forward, or end their follow-up there.
+    learner : {"library", "pchal", "pchar"}, default="library"
+        What fits every nuisance, as in :func:`tmle`.
+    outcome_learner : scikit-learn estimator, default=None
+        Fits each period's regression and the hazards instead, separately for each treatment. A
+        classifier must take ``sample_weight``.
+    propensity_learner, censoring_learner : scikit-learn classifiers, default=None
+        Fit the treatment, and censoring, instead.
+    max_degree, extensions
+        As in :func:`tmle`.
+    n_folds : int or "auto", default=5
+        Folds of people, for cross-fitting. "auto" is the rule of :func:`tmle`.
+    n_repeats, weights, cluster, strata, reference
+        As in :func:`tmle`. The columns must be the same in all of a person's rows.
+    outcome_reference : level of ``Y`` or ``event``, default=None
+        The level that is not an event. By default 0, false or no.
+    missing_covariates : {"keep", "drop", "raise"}, default="keep"
+        What to do with people who lack one of ``W``. "raise" also refuses gaps in ``L``.
+    propensity_bound : float or "auto", default="auto"
+        The floor on the cumulative probability of following a strategy, uncensored. "auto" is the
+        smaller of 5 / (√n ln n) and the share who do, times 0.1 ** (1 / n_periods).
+    variance, level, random_state, n_jobs, progress
+        As in :func:`tmle`. Only "influence" takes the standard error from the floored weights.
+
+    Returns
+    -------
+    LongitudinalResult
+        The estimates and their diagnostics. Print it for a summary.
+
+    Warns
+    -----
+    HAPCWarning
+        If values were carried forward or recoded, few follow a strategy, or the interval is
+        otherwise in doubt.
+
+    Examples
+    --------
+    Treatment eases an illness, and the ill are likelier to be treated.
+
+    >>> import numpy as np, pandas as pd
+    >>> from hapc_causal import longitudinal_tmle
+    >>> rng, drug, visits = np.random.default_rng(0), np.zeros(600), []
+    >>> for visit in (1, 2):
+    ...     ill = rng.binomial(1, 0.7 - 0.4 * drug)
+    ...     drug = rng.binomial(1, 0.3 + 0.4 * ill)
+    ...     visits.append(pd.DataFrame(dict(id=range(600), visit=visit, ill=ill, drug=drug)))
+    >>> visits[1]["pain"] = 5 * ill - drug + rng.normal(size=600)
+    >>> df = pd.concat(visits)
+    >>> result = longitudinal_tmle(df, "drug", [], ["ill"], id="id", period="visit", Y="pain")
+    >>> round(result["ATE"].estimate)
+    -3
+    """
+    seed = integer_seed(random_state)
+    reading = ReadingOptions(
+        weights, cluster, reference, outcome_reference, missing_covariates, strata
+    )
+    splitting = FoldOptions(n_folds, n_repeats, seed)
+    learners = outcome_learner, propensity_learner, censoring_learner
+    fitting = FittingOptions(learner, *learners, max_degree, seed, n_jobs, progress, extensions)
+    inference = InferenceOptions(propensity_bound, level, variance)
+    call = Call.of("longitudinal_tmle", fitting, propensity_bound)
+
+    frame, wanted = Frame(df), _list_times(times, one_only=Y is not None)
+    names = Columns(A, frame.list_names(W), frame.list_names(L, "L"), id, period, Y, event)
+    table = LongTable(df, names, reading, gaps, wanted[0] if wanted and event is None else None)
+    past = History.of(history, len(table.layout.periods))
+    rules = read_strategies(strategies, table)
+    study, panel = table.read()
+    rules, folds = rules.of(study.kept), assign_folds(study, splitting)
+    study = replace(study, arm=np.zeros_like(study.arm), arm_levels=(None,))
+
+    horizons = _horizons(study, panel, rules, wanted)
+    bounds = floors(study, panel, rules, propensity_bound)
+    repeats = fit_sequence(study, panel, rules, horizons, past, folds, fitting)
+    design, shown = SamplingDesign.of(study, inference.variance), horizons[0 if wanted else -1 :]
+    analysis = LongitudinalAnalysis(
+        study,
+        repeats,
+        bounds,
+        float(level),
+        design,
+        call,
+        panel,
+        rules,
+        past,
+        gaps,
+        horizons,
+        shown,
+    )
+    return LongitudinalResult((analysis.checked(),))
+
+
+def _list_times(times: Any, *, one_only: bool) -> list[Any]:
+    if times is None:
+        return []
+    wanted = list(times) if pd.api.types.is_list_like(times) else [times]
+    if not wanted or (one_only and wanted[1:]):
+        raise ValueError("times must name one period with Y=, and one or more with event=.")
+    return wanted
+
+
+def _horizons(study: Study, panel: Panel, rules: Strategies, wanted: list[Any]) -> tuple[int, ...]:
+    """The positions of the ``wanted`` periods; by default, of all that every strategy reaches."""
+    last = last_followed(study, panel, rules)
+    horizons = sorted({find_period(panel.periods, one, "times") for one in wanted})
+    if not horizons:
+        horizons = list(range(max(min(last), 0) + 1)) if panel.causes else [len(panel.periods) - 1]
+    if horizons[-1] > min(last):
+        raise ValueError(
+            f"Nobody follows the strategy {rules.arm_levels[int(np.argmin(last))]!r}, uncensored, "
+            f"through {panel.describe_period(min(last) + 1)}, so the data say nothing of it. Pass "
+            "strategies= that are closer to what happened, or an earlier period in times=."
+        )
+    return tuple(horizons)

@@ -1,0 +1,145 @@
+"""Reasons to doubt the effect of a strategy."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, aggregate, count, only, public, say
+from hapc_causal._runtime.arrays import BoolArray
+from hapc_causal.analysis.weights import effective_size, vanishing_bound
+from hapc_causal.diagnostics.calibration import poor_calibration
+from hapc_causal.diagnostics.cautions import FEW_EVENTS, ROUGH, dominant_influence, dominant_weight
+from hapc_causal.diagnostics.positivity import FEW_UNITS, MOST_AT_BOUND
+from hapc_causal.estimators.longitudinal.chances import stayed, study_of_rows
+from hapc_causal.estimators.longitudinal.panel import CENSORED
+from hapc_causal.estimators.longitudinal.weights import outcome_stages, served_weights
+
+if TYPE_CHECKING:
+    from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
+
+_FEW_FOLLOWERS = 30
+
+
+def followers_table(analysis: LongitudinalAnalysis) -> pd.DataFrame:
+    """By the positions of the ``strategy`` and the ``period``, and averaged over the repeats."""
+    panel, rows = analysis.panel, []
+    for strategy, floor in enumerate(analysis.bounds):
+        for repeat in range(len(analysis.repeats)):
+            for stage in outcome_stages(panel, analysis.chain(strategy, repeat)):
+                weights = analysis.study.row_weights * stage.weights(floor)
+                rows.append(
+                    {
+                        "strategy": strategy,
+                        "period": stage.period,
+                        "at_risk": panel.present[:, stage.period].sum(),
+                        "followers": stage.passed.sum(),
+                        "effective_size": effective_size(weights) if weights.any() else 0.0,
+                        "n_floored": np.sum(stage.passed & (stage.cumulative < floor)),
+                        "largest_weight_share": weights.max() / (weights.sum() or 1.0),
+                    }
+                )
+    return pd.DataFrame(rows).groupby(["strategy", "period"], as_index=False).mean()
+
+
+def longitudinal_cautions(analysis: LongitudinalAnalysis) -> list[Fact]:
+    study, arms = analysis.study, analysis.strategies.arms
+    found = _miscalibration(analysis) + dominant_weight(study)
+    found += [caution for strategy in arms for caution in _cannot_follow(analysis, strategy)]
+    few = few_followers(analysis, arms, np.ones(len(study.arm), dtype=bool))
+    return found + (few or dominant_influence(analysis, "weights_and_influence()"))
+
+
+def few_followers(
+    analysis: LongitudinalAnalysis, strategies: Iterable[int], rows: BoolArray, at: Any = None
+) -> list[Fact]:
+    """Strategies that too few of the ``rows`` followed to the end, or with too few events."""
+    study, panel, found = analysis.study, analysis.panel, []
+    end = analysis.horizons[-1] if at is None else at.period
+    for strategy in strategies:
+        name = say("'{}'", analysis.strategies.level(strategy))
+        weights = study.row_weights * rows * analysis.period_weights(strategy)[end]
+        followers = rows & (analysis.final_weights(strategy, at) > 0)
+        if weights.any() and (size := effective_size(weights)) < _FEW_FOLLOWERS:
+            n_left = np.count_nonzero(weights)
+            caution = say(
+                "Few follow the strategy {}: by the end of {} it has {}, or in effect {} once "
+                "weighted. Its estimate leans on extrapolation, and its interval may miss. Choose "
+                "an earlier horizon with times=, or a strategy closer to practice, such as one "
+                "with a grace period. See result.diagnostics.followers().",
+                name,
+                panel.describe_period(end),
+                count(n_left, "person"),
+                aggregate(f"{size:.0f}", n_left),
+            )
+            found.append(caution)
+        elif (
+            study.cluster is not None
+            and (n := len(np.unique(study.cluster[followers]))) < FEW_UNITS
+        ):
+            found.append(say("The followers of {} are in {}. {}", name, only(n, "cluster"), ROUGH))
+        if study.binary_outcome:
+            outcomes = {say("the event"): study.outcome == 1, say("no event"): study.outcome == 0}
+            if panel.causes:
+                causes = range(len(panel.causes)) if at is None else [at.cause]
+                outcomes = {
+                    panel.describe_cause(k): panel.had(k)[:, : end + 1].any(axis=1) for k in causes
+                }
+            found += [
+                say(
+                    "Among the followers of {}, {} had {}. {}",
+                    name,
+                    count(n, "person"),
+                    what,
+                    ROUGH,
+                )
+                for what, had in outcomes.items()
+                if (n := int(np.sum(had & followers))) < FEW_EVENTS
+            ]
+    return found
+
+
+def _cannot_follow(analysis: LongitudinalAnalysis, strategy: int) -> list[Fact]:
+    """Histories after which hardly anyone has what the strategy orders."""
+    weights, chain = analysis.study.row_weights, analysis.chain(strategy, 0)
+    bound = min(vanishing_bound(len(weights)), analysis.bounds[strategy] or 1.0)
+    shares = [
+        served @ (stage.chance < bound) / weights.sum()
+        for stage, served in zip(chain, served_weights(weights, chain), strict=True)
+    ]
+    if sum(shares) <= MOST_AT_BOUND:
+        return []
+    return [
+        say(
+            "Poor overlap: under the strategy '{}', {} of people would reach a history after which "
+            "the probability of following it is below {}, most often at {}. There the estimate "
+            "leans on extrapolation, and its interval may miss. Let the strategy leave such people "
+            "as observed, and leave out of W and L whatever affects only the treatment.",
+            analysis.strategies.level(strategy),
+            public(f"{min(sum(shares), 1):.0%}"),
+            public(f"{bound:.2g}"),
+            analysis.panel.describe_period(chain[int(np.argmax(shares))].period),
+        )
+    ]
+
+
+def _miscalibration(analysis: LongitudinalAnalysis) -> list[Fact]:
+    study, panel, fits = analysis.study, analysis.panel, analysis.repeats[0]
+    cells = np.nonzero(panel.present)
+    of_rows = study_of_rows(study, cells[0], np.empty((len(cells[0]), 0)))
+    treatment, ending, chances = panel.treatment[cells], panel.ending[cells], fits.treatment[cells]
+    seen, staying, goes_on = fits.seen[cells], fits.staying[cells], stayed(study, panel)[cells]
+    checks = {
+        "propensity": [
+            (say("each treatment"), chances.max(axis=1) < 1, treatment == level, chances[:, level])
+            for level in range(1, len(panel.levels))
+        ],
+        "censoring": [
+            (say("a known event"), seen < 1, ending != CENSORED, seen),
+            (say("staying in the study"), staying < 1, goes_on, staying),
+        ],
+    }
+    return poor_calibration(of_rows, fits.selection, checks)

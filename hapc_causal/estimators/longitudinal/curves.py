@@ -1,0 +1,73 @@
+"""Each strategy's risk curve, with its band and its plot."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hapc_causal._facts import Wording, named
+from hapc_causal.analysis.risk_curves import Curves, Traced, risk_curves, trace, weight_of_an_event
+from hapc_causal.analysis.weights import effective_size
+from hapc_causal.estimators.longitudinal.panel import Horizon
+from hapc_causal.render import plots
+from hapc_causal.render.curves import step_curves
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
+
+
+def strategy_curves(analyses: Sequence[LongitudinalAnalysis], cause: int | None) -> Curves:
+    first = analyses[0]
+    had = first.panel.had(cause).max(axis=1)
+    weights = [
+        weight_of_an_event(first.study, first.informative(arm), had)
+        for arm in first.strategies.arms
+    ]
+    return risk_curves(analyses, [_trace(one, cause) for one in analyses], weights)
+
+
+def draw_curves(
+    cause: int | None,
+    analyses: Sequence[LongitudinalAnalysis],
+    wording: Wording,
+    ax: Axes,
+    differences: bool = False,
+) -> None:
+    first = analyses[0]
+    panel, horizons = first.panel, first.horizons
+    means = [
+        one for k in horizons for one in first.estimands(Horizon(k, cause)) if one.null is None
+    ]
+    crude = [[found.estimate.estimate for found in one.crude().estimate(means)] for one in analyses]
+    by_arm = np.mean(crude, axis=0).reshape(len(horizons), -1).T
+    ends, curves = np.add(horizons, 1.0), strategy_curves(analyses, cause)
+    step_curves(first, ends, curves, by_arm, panel.describe_cause(cause), wording, ax, differences)
+    ticks = horizons[:: -(len(horizons) // -12)]
+    labels = [wording(panel.period_label(period)) for period in ticks]
+    slant = 30 if max(map(len, labels)) > 6 else 0
+    ax.set_xticks(np.add(ticks, 1), labels, rotation=slant, **plots.LITERAL)
+    ax.set_xlabel(f"End of {wording(named(panel.period_name))}", **plots.LITERAL)
+    ax.set_xlim(0, ends[-1] + 0.2)
+
+
+def _trace(analysis: LongitudinalAnalysis, cause: int | None) -> Traced:
+    wanted = [
+        one
+        for period in analysis.horizons
+        for one in analysis.estimands(Horizon(period, cause))
+        if one.null != 1
+    ]
+    sizes = [
+        [
+            effective_size(
+                analysis.study.row_weights * analysis.final_weights(arm, Horizon(k, cause))
+            )
+            for arm in analysis.strategies.arms
+        ]
+        for k in analysis.horizons
+    ]
+    return trace(analysis, analysis.linearise(wanted), sizes)

@@ -1,0 +1,129 @@
+"""Finding each person's row in each period of a long table."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from hapc_causal._facts import quoted, say
+from hapc_causal._runtime.arrays import BoolArray, IntArray
+from hapc_causal.columns.labels import as_categories
+from hapc_causal.columns.levels import sort_key, tidy_label
+from hapc_causal.columns.limits import MOST_PERIODS
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.reading import (
+    Categories,
+    Numbers,
+    in_numpy,
+    read_identifiers,
+    read_quantity,
+)
+from hapc_causal.sample.rows import Rows
+
+_OWN_CLOCK = (
+    "Periods must count from each person's own entry. If these are the dates or ages of visits, "
+    "sort by them and number them with df.groupby({!r}).cumcount()."
+)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """``row[person, period]`` is a position among the table's rows, or -1 if there is none.
+
+    People are in the order of their ``ids``, so that the order of the rows cannot matter.
+    """
+
+    id_name: Hashable
+    period_name: Hashable
+    ids: pd.Series
+    periods: tuple[Any, ...]
+    row: IntArray
+
+    def spread(self, values: NDArray[Any], absent: float) -> NDArray[Any]:
+        """A column by person and period."""
+        return np.where(self.row >= 0, values[self.row], absent)
+
+    def name(self, marked: BoolArray) -> str:
+        """The first of the ``marked`` people and periods, and how many other people have one."""
+        person, period = np.argwhere(marked)[0]
+        n_others = int(marked.any(axis=1).sum()) - 1
+        return (
+            f"{self.id_name} = {tidy_label(self.ids.iloc[person])!r} at {self.period_name} = "
+            f"{self.periods[period]}" + f" (and {counted(n_others, 'other')})" * bool(n_others)
+        )
+
+
+def read_layout(rows: Rows, id: Hashable, period: Hashable, A: Hashable, notes: Notes) -> Layout:
+    person = read_identifiers(rows.of(id), id, notes)
+    when = _read_periods(rows, period, notes)
+    empty = (person < 0) & when.missing & read_quantity(rows.of(A), A, Notes()).missing
+    left = rows.drop(empty, say("with no person, period or treatment"))
+    person, when = person[left], when.take(left)
+    for role, name, missing in [("person", id, person < 0), ("period", period, when.missing)]:
+        if missing.any():
+            raise ValueError(
+                f"The {role} {name!r} is missing in {rows.describe(missing)}. Fill it in, or drop "
+                "those rows."
+            )
+    if len(when.levels) > MOST_PERIODS:
+        raise ValueError(
+            f"{period!r} has {len(when.levels):,} periods, and the limit is {MOST_PERIODS}. Group "
+            f"them into longer ones. {_OWN_CLOCK.format(id)}"
+        )
+    _, first, person = np.unique(person, return_index=True, return_inverse=True)
+    ids = rows.of(id).iloc[first]
+    keys = ids.tolist() if ids.dtype.kind in "iuf" else list(map(sort_key, ids))
+    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    cells = np.argsort(order)[person] * len(when.levels) + when.codes
+    row = np.full((len(order), len(when.levels)), -1)
+    row.flat[cells] = np.arange(len(cells))
+    layout = Layout(id, period, ids.iloc[order].reset_index(drop=True), tuple(when.levels), row)
+
+    if (repeated := np.bincount(cells, minlength=row.size).reshape(row.shape) > 1).any():
+        raise ValueError(
+            f"A period is repeated: there are several rows for {layout.name(repeated)}. Keep one "
+            "row for each person and period. If identifiers start again at each site, make them "
+            "unique first."
+        )
+    if (late := row[:, :1] < 0).any():
+        raise ValueError(
+            f"There is no row for {layout.name(late)}, the first period. {_OWN_CLOCK.format(id)} "
+            "Otherwise, drop the people who entered late."
+        )
+    return layout
+
+
+def _read_periods(rows: Rows, name: Hashable, notes: Notes) -> Categories:
+    """With the levels in the order of time."""
+    series = in_numpy(rows.of(name))
+    if isinstance(series.dtype, pd.DatetimeTZDtype):
+        series = series.dt.tz_localize(None)
+    column = read_quantity(series, name, Notes())
+    if isinstance(column, Numbers):
+        # Rounded, so that 0.1 + 0.2 and 0.3 are one period.
+        periods = as_categories(replace(column, values=column.values.round(9)))
+        if column.kind == "number":
+            return periods
+        times = pd.to_timedelta(periods.levels, unit="D").round("s")
+        labels = list(times + pd.Timestamp(0) if column.kind == "date" else times)
+        return Categories(name, periods.codes, labels)
+    column = read_quantity(rows.of(name), name, notes)
+    assert isinstance(column, Categories)
+    if column.kind == "ordered" or len(column.levels) < 2:
+        return column
+    # Labels such as "visit 2" and "visit 10" differ in one number alone.
+    parts = [re.fullmatch(r"(\D*)(\d+)(\D*)", str(level)) for level in column.levels]
+    forms = {part and (part[1].casefold().strip(), part[3].casefold().strip()) for part in parts}
+    if len(forms) > 1 or None in forms or any(part and part[1].endswith(" -") for part in parts):
+        raise ValueError(
+            f"The periods of {name!r} are labels with no order: {listing(column.levels)}. Give "
+            "numbers or dates, or order them with pd.Categorical(values, [first, second, ...], "
+            "ordered=True)."
+        )
+    ordered = column.keeping(np.argsort([int(part[2]) for part in parts if part]).tolist())
+    notes.add(say("The periods of {} were ordered by the numbers in their labels.", quoted(name)))
+    return ordered

@@ -1,0 +1,238 @@
+"""The backward recursion of regressions, run whole within each training set.
+
+For someone in period k, M is the mean outcome from the next period on, given their history and
+treatment and that they go on. With an event whose hazards are h, the risk from period k is
+
+    Q = h of the cause  +  (1 - h of any cause) * M,
+
+and M is the regression of the next period's Q at the treatment that the strategy orders. With a
+final outcome, Q is M. Regressing on another fold's predictions would leak the held-out outcomes.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.crossfit.choosing import Models, approximations
+from hapc_causal.crossfit.dispatch import FittingOptions, Split, cross_fit
+from hapc_causal.crossfit.folds import Folds
+from hapc_causal.crossfit.models import Model, out_of_fold, selection_table, within
+from hapc_causal.crossfit.nuisances import Fits
+from hapc_causal.estimators.longitudinal.chances import (
+    PooledFits,
+    fit_pooled,
+    stayed,
+    study_of_rows,
+)
+from hapc_causal.estimators.longitudinal.history import History
+from hapc_causal.estimators.longitudinal.panel import Panel
+from hapc_causal.estimators.longitudinal.strategies import Strategies
+from hapc_causal.sample.study import Study
+
+
+class Target(NamedTuple):
+    """One mean: under a strategy, of a cause by a horizon. A final outcome is the cause 0."""
+
+    strategy: int
+    horizon: int
+    cause: int
+
+
+@dataclass(frozen=True)
+class SequentialFits(Fits):
+    """Out-of-fold fits, by person and period.
+
+    Attributes
+    ----------
+    treatment, seen, staying
+        As in `PooledFits`.
+    hazards : (n, n_periods, n_levels, n_causes) array
+    later : dict
+        For each period and `Target`, M at the treatment that is ordered, for those present.
+    """
+
+    treatment: FloatArray
+    seen: FloatArray
+    staying: FloatArray
+    hazards: FloatArray
+    later: dict[tuple[int, Target], FloatArray]
+
+
+def assigned(panel: Panel, strategies: Strategies) -> IntArray:
+    """The treatment under each strategy, with the observed one where nothing is ordered."""
+    return np.where(strategies.orders < 0, panel.treatment, strategies.orders)
+
+
+def with_hazards(hazards: FloatArray, cause: int, later: FloatArray | float) -> FloatArray:
+    """Q from M. ``hazards`` has a column for each cause, and they were fitted one at a time."""
+    if not hazards.shape[1]:
+        return np.asarray(later, dtype=np.float64)
+    total = hazards.sum(axis=1, dtype=np.float64)
+    return hazards[:, cause] / total.clip(1) + (1 - total).clip(0) * later
+
+
+def fit_sequence(
+    study: Study,
+    panel: Panel,
+    strategies: Strategies,
+    horizons: Sequence[int],
+    history: History,
+    folds: IntArray,
+    options: FittingOptions,
+) -> list[SequentialFits]:
+    n_periods, causes = len(panel.periods), range(max(len(panel.causes), 1))
+    X = history.matrix(study.covariates, panel, strategies, range(n_periods))
+    pooled = fit_pooled(study, panel, X, folds, options)
+    del X
+    targets = [Target(*key) for key in product(strategies.arms, horizons, causes)]
+    recursions = [
+        _Recursion(fold, one, panel, strategies) for fold, one in zip(folds, pooled, strict=True)
+    ]
+    goes_on, flags = stayed(study, panel), pooled[0].approximations
+
+    # Periods are the outer loop, so that only one period's bases are held at a time.
+    for period in reversed(range(max(horizons) + 1)):
+        people = np.flatnonzero(panel.present[:, period])
+        final = not panel.causes and period == n_periods - 1
+        fitted = [one for one in targets if final or one.horizon > period]
+        results: list[list[tuple[FloatArray, pd.DataFrame]]] = [[] for _ in folds]
+        if fitted:
+            X = history.matrix(study.covariates, panel, strategies, range(period, period + 1))
+            models = Models(study_of_rows(study, people, X), options)
+            job = _Regression(
+                models.choose(options.outcome_learner, "outcome_learner"),
+                panel.treatment[people, period],
+                len(panel.levels),
+                study.binary_outcome,
+                np.array(
+                    [assigned(panel, strategies)[one.strategy, people, period] for one in fitted]
+                ).T,
+                goes_on[people, period],
+                [
+                    one.responses(study.outcome[people, None] if final else None)
+                    for one in recursions
+                ],
+            )
+            description = f"Outcome, period {period + 1} of {n_periods}"
+            splitting = _PeopleFolds(Folds(folds), people)
+            results = [
+                one["outcome"]
+                for one in cross_fit({"outcome": job}, splitting, options, description)
+            ]
+            flags = {
+                name: flag or flags[name] for name, flag in approximations([job.model]).items()
+            }
+        for recursion, by_fold in zip(recursions, results, strict=True):
+            recursion.step(
+                period, [one for one in targets if one.horizon >= period], fitted, by_fold
+            )
+    return [recursion.fits(flags) for recursion in recursions]
+
+
+class _Recursion:
+    """One repeat's progress. ``_q`` has each fold's Q in the period after, for those present."""
+
+    def __init__(
+        self, fold: IntArray, pooled: PooledFits, panel: Panel, strategies: Strategies
+    ) -> None:
+        self._fold, self._pooled, self._present = fold, pooled, panel.present
+        self._assigned = assigned(panel, strategies)
+        self._q: list[FloatArray] = []
+        self._later: dict[tuple[int, Target], FloatArray] = {}
+        self._tables = {"outcome": [list[pd.DataFrame]() for _ in pooled.hazards]} | pooled.tables
+
+    def responses(self, outcome: FloatArray | None) -> list[FloatArray]:
+        """What each fold regresses, for those who go on."""
+        if outcome is None:
+            return self._q
+        return [outcome[~np.isnan(outcome[:, 0])]] * len(self._pooled.hazards)
+
+    def step(
+        self,
+        period: int,
+        targets: list[Target],
+        fitted: list[Target],
+        by_fold: list[tuple[FloatArray, pd.DataFrame]],
+    ) -> None:
+        people, self._q = np.flatnonzero(self._present[:, period]), []
+        for k, hazards in enumerate(self._pooled.hazards):
+            later = dict(zip(fitted, by_fold[k][0].T, strict=True)) if fitted else {}
+            columns = []
+            for one in targets:
+                ordered = hazards[people, period, self._assigned[one.strategy, people, period]]
+                columns.append(with_hazards(ordered, one.cause, later.get(one, 0.0)))
+            self._q.append(np.column_stack(columns))
+        if fitted:
+            fold = self._fold[people]
+            held_out = out_of_fold(fold, [means[fold == k] for k, (means, _) in enumerate(by_fold)])
+            self._later |= {(period, one): own for one, own in zip(fitted, held_out.T, strict=True)}
+            for tables, (_, table) in zip(self._tables["outcome"], by_fold, strict=True):
+                tables.append(table)
+
+    def fits(self, flags: dict[str, bool]) -> SequentialFits:
+        pooled, fold = self._pooled, self._fold
+        hazards = out_of_fold(fold, [own[fold == k] for k, own in enumerate(pooled.hazards)])
+        tables = {name: list(map(pd.concat, own)) for name, own in self._tables.items() if own[0]}
+        return SequentialFits(
+            pooled.treatment,
+            pooled.seen,
+            pooled.staying,
+            hazards,
+            self._later,
+            fold=fold,
+            selection=selection_table(tables),
+            low_rank=flags["low_rank"],
+            winsorised=flags["winsorised"],
+        )
+
+
+@dataclass(frozen=True)
+class _PeopleFolds:
+    """The folds of all the people, as positions among some of them."""
+
+    folds: Folds
+    people: IntArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.folds.shape
+
+    def split(self, repeat: int, fold: int) -> Split:
+        whole = self.folds.split(repeat, fold)
+        train, test, common = (
+            np.flatnonzero(np.isin(self.people, rows)) if rows is not None else np.arange(0)
+            for rows in (whole.train, whole.test, whole.common)
+        )
+        return Split(repeat, train, test, common if len(common) else None, fold)
+
+
+@dataclass(frozen=True)
+class _Regression:
+    """One period's M for every target, at its training rows too. All who go on are fitted."""
+
+    model: Model
+    treatment: IntArray
+    n_levels: int
+    in_unit_interval: bool
+    ordered: IntArray
+    goes_on: BoolArray
+    responses: list[list[FloatArray]]
+
+    def __call__(self, split: Split) -> tuple[FloatArray, pd.DataFrame]:
+        known = self.responses[split.repeat][split.fold]
+        y = np.full((len(self.treatment), known.shape[1]), np.nan)
+        y[self.goes_on] = known
+        means, table = self.model.predict_several(
+            y,
+            self.treatment,
+            self.n_levels,
+            within(split, self.goes_on),
+            logistic=self.in_unit_interval,
+        )
+        means = np.broadcast_to(means, (*means.shape[:2], self.ordered.shape[1]))
+        return np.take_along_axis(means, self.ordered[:, None], axis=1)[:, 0], table

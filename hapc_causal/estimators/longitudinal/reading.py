@@ -1,0 +1,296 @@
+"""From a long table to a study of people, and their follow-up."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, aggregate, named, public, quoted, say
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.columns.covariates import encode_covariates
+from hapc_causal.columns.frames import Frame
+from hapc_causal.columns.labelled import as_measurement
+from hapc_causal.columns.labels import as_categories, code_treatment
+from hapc_causal.columns.leakage import note_leakage
+from hapc_causal.columns.notes import Notes, counted
+from hapc_causal.columns.reading import (
+    Categories,
+    Column,
+    Numbers,
+    read_column,
+    read_identifiers,
+    read_quantity,
+)
+from hapc_causal.columns.strays import note_strays
+from hapc_causal.estimators.longitudinal.follow_up import GAPS, code_events, read_follow_up
+from hapc_causal.estimators.longitudinal.layout import Layout, read_layout
+from hapc_causal.estimators.longitudinal.panel import Panel, carried_from, find_period
+from hapc_causal.fitting.options import check_choice
+from hapc_causal.sample.reading import Outcome, ReadingOptions, locate, read_outcome, read_study
+from hapc_causal.sample.rows import Rows
+from hapc_causal.sample.study import Study
+
+# With fewer people than this on one side, the folds are not balanced on the last treatment.
+_FEWEST_TO_BALANCE = 10
+
+
+@dataclass(frozen=True)
+class Columns:
+    """The names that the call gives to the columns of the long table."""
+
+    A: Hashable
+    W: list[Hashable]
+    L: list[Hashable]
+    id: Hashable
+    period: Hashable
+    Y: Hashable
+    event: Hashable
+
+    def __post_init__(self) -> None:
+        if (self.Y is None) == (self.event is None):
+            raise ValueError(
+                "Pass exactly one of Y=, for an outcome in the last period, and event=, for what "
+                "happened in each."
+            )
+
+    @property
+    def outcome(self) -> Hashable:
+        return self.event if self.Y is None else self.Y
+
+
+class LongTable:
+    """The user's table, with each person's rows found and their follow-up settled."""
+
+    def __init__(
+        self, df: Any, names: Columns, options: ReadingOptions, gaps: str, end: Any = None
+    ) -> None:
+        """``end`` is the period whose ``Y`` is the outcome, if not the last."""
+        check_choice("gaps", gaps, GAPS)
+        self.frame, self.names, self.options, self.notes = Frame(df), names, options, Notes()
+        design = {name: getattr(options, name) for name in ("weights", "cluster", "strata")}
+        self._design = {option: name for option, name in design.items() if name is not None}
+        roles = {"A": [names.A], "event" if names.Y is None else "Y": [names.outcome]}
+        roles |= {"id": [names.id], "period": [names.period], "W": names.W, "L": names.L}
+        roles |= {option: [name] for option, name in self._design.items()}
+        self.positions = locate(self.frame, roles, self.notes)
+        self._refuse_two_roles()
+        self.rows = Rows(self.frame, self.positions, self.notes)
+        layout = read_layout(self.rows, names.id, names.period, names.A, self.notes)
+
+        column = read_column(self.rows.of(names.A), names.A, self.notes)
+        if column.missing.all():
+            raise ValueError(f"The treatment {names.A!r} is missing in every row.")
+        arms = code_treatment(column.take(~column.missing), options.reference, self.notes)
+        codes = np.full(len(column.missing), -1)
+        codes[~column.missing] = arms.codes
+        self.levels, self.causes = tuple(arms.levels), tuple[Any, ...]()
+        if names.Y is None:
+            events = read_column(self.rows.of(names.event), names.event, self.notes)
+            endings, self.causes = code_events(events, options.outcome_reference, self.notes)
+            known = endings >= 0
+        else:
+            known = ~read_quantity(self.rows.of(names.Y), names.Y, Notes()).missing
+            endings = np.zeros(len(known), dtype=np.intp)
+
+        self.n_periods_given = len(layout.periods)
+        self.layout = layout = _until(layout, (codes >= 0) | known, end)
+        has_outcome = layout.spread(known, 0).astype(bool)
+        if names.Y is not None:
+            self._keep_last_outcome(has_outcome)
+        arrays = layout.spread(codes, -1), layout.spread(endings, 0), has_outcome
+        self.follow_up = read_follow_up(layout, *arrays, names.A, gaps, self.notes)
+
+    def read(self) -> tuple[Study, Panel]:
+        """The study's arms say whether each person's last treatment was the reference.
+
+        They serve only to balance the folds.
+        """
+        names, (treatment, ending, n_decisions) = self.names, self.follow_up
+        varying, summaries, n_carried = self._read_varying()
+
+        def read_own(rows: Rows, notes: Notes) -> Outcome:
+            notes.messages[:0], notes.warnings[:0] = self.notes.messages, self.notes.warnings
+            if names.Y is None:
+                had = 1.0 * (ending[rows.kept].max(axis=1) > 0)
+                outcome = Outcome(names.event, had, (0, 1), {})
+            else:
+                outcome = read_outcome(names.Y, self.options, rows, notes)
+            own = {name: _summary(values)[rows.kept] for name, values in summaries.items()}
+            return replace(outcome, responses=own | outcome.responses)
+
+        roles = {"Y": [names.outcome]}
+        people = self._people()
+        study, _ = read_study(people, names.A, roles, names.W, self.options, read_own, _as_arms)
+        kept, layout = study.kept, self.layout
+        panel = Panel(
+            layout.ids[kept].reset_index(drop=True),
+            names.id,
+            layout.periods,
+            names.period,
+            treatment[kept],
+            self.levels,
+            ending[kept],
+            self.causes,
+            names.outcome,
+            varying[kept],
+            names.L,
+            n_decisions,
+            n_carried,
+        )
+        columns = tuple(self.frame.names)
+        return replace(study, unit="person", column_names=columns, positions=self.positions), panel
+
+    def source_rows(self, column: Column) -> IntArray:
+        """The row that holds each person's latest value by each period, or -1."""
+        latest = carried_from(self.layout.spread(~column.missing, 0).astype(bool))
+        return np.where(latest < 0, -1, np.take_along_axis(self.layout.row, latest, axis=1))
+
+    def carried(self, values: IntArray) -> IntArray:
+        """By person and period, with the last row's value wherever a period was skipped."""
+        return np.take_along_axis(values, carried_from(self.layout.row >= 0), axis=1)
+
+    def add_varying(self, name: Hashable) -> None:
+        self.positions[name] = self.frame.find(name, "L", self.notes)
+        self.names = replace(self.names, L=[*self.names.L, name])
+
+    def describe_level(self, level: int) -> Fact:
+        label = aggregate(self.levels[level], self.n_given(level))
+        return say("{} = {}", named(self.names.A), label)
+
+    def n_given(self, level: int) -> int:
+        """The people who ever had that treatment, and at least one."""
+        return max(int(np.sum((self.follow_up.treatment == level).any(axis=1))), 1)
+
+    def _refuse_two_roles(self) -> None:
+        names, taken = self.names, dict[int, str]()
+        roles = {"id": [names.id], "period": [names.period], "W": names.W, "L": names.L}
+        for option, name in [(role, one) for role, own in roles.items() for one in own]:
+            if (earlier := taken.setdefault(self.positions[name], option)) != option:
+                raise ValueError(
+                    f"{name!r} is passed as both {earlier} and {option}. W holds what is fixed at "
+                    "entry, and L what varies. The period is always adjusted for."
+                )
+
+    def _keep_last_outcome(self, has_outcome: BoolArray) -> None:
+        Y, final = self.names.Y, self.layout.periods[-1]
+        if not has_outcome[:, -1].any():
+            raise ValueError(
+                f"The outcome {Y!r} is blank in every row of the last period, {final}. Put it "
+                "there, or name the period that has it with times=."
+            )
+        if has_outcome[:, :-1].any():
+            n_lost = int(np.sum(has_outcome.any(axis=1) & ~has_outcome[:, -1]))
+            lost = f" That leaves {counted(n_lost, 'person')} censored who had an earlier one."
+            (self.notes.warn if n_lost else self.notes.add)(
+                say(
+                    "The outcome is {} in the last period, and its earlier values were not used.{} "
+                    "To adjust for them, put each period's previous value in L.",
+                    quoted(Y),
+                    public(lost * bool(n_lost)),
+                )
+            )
+        has_outcome[:, :-1] = False
+
+    def _read_varying(self) -> tuple[FloatArray, dict[Hashable, Any], int]:
+        """The panel's ``varying`` and ``n_carried``, and each column by person and period."""
+        names, layout, (treatment, ending, n_decisions) = self.names, self.layout, self.follow_up
+        present, periods = treatment >= 0, np.arange(len(layout.periods))
+        blocks, ages, n_carried = [np.empty((*present.shape, 0))], {}, 0
+        by_name: dict[Hashable, Any] = {names.A: treatment, names.outcome: ending}
+        columns = [
+            as_measurement(read_column(self.rows.of(name), name, self.notes), self.notes)
+            for name in names.L
+        ]
+        for column in columns:
+            note_strays(column, self.notes)
+            encoded, source = (
+                encode_covariates([column], len(column.missing), self.notes)[0],
+                self.source_rows(column),
+            )
+            blocks.append(np.where(source[..., None] < 0, np.nan, encoded[source]))
+            by_name[column.name] = blocks[-1] @ np.arange(1, encoded.shape[1] + 1)
+            age = periods - carried_from(layout.spread(~column.missing, 0).astype(bool))
+            age = age * (present & (periods < n_decisions))
+            if age.any():
+                ages[age.tobytes()] = age[..., None]
+                n_carried += np.count_nonzero(age)
+                self._note_carried(column.name, np.count_nonzero(age))
+        self._note_leakage(columns)
+        return np.concatenate([*blocks, *ages.values()], axis=2), by_name, n_carried
+
+    def _note_carried(self, name: Hashable, n_missing: int) -> None:
+        found = say("{} is missing in {}.", quoted(name), public(counted(n_missing, "row")))
+        if self.options.missing_covariates == "raise":
+            raise ValueError(f"{found} Impute it, or pass missing_covariates='keep'.")
+        self.notes.warn(
+            say(
+                "{} Its last value was carried forward, and the time since it was measured is "
+                "adjusted for. That suffices if treatment followed only recorded values.",
+                found,
+            )
+        )
+
+    def _note_leakage(self, columns: list[Column]) -> None:
+        """A covariate that was measured with the period's outcome, and not before its treatment."""
+        name, used = self.names.outcome, np.zeros(self.rows.kept.sum(), dtype=bool)
+        rows = self.layout.row[:, : self.follow_up.n_decisions]
+        used[rows[rows >= 0]] = True
+        outcome = read_quantity(self.rows.of(name), name, Notes())
+        if isinstance(outcome, Categories):
+            outcome = Numbers(name, np.where(outcome.missing, np.nan, outcome.codes))
+        note_leakage([column.take(used) for column in columns], outcome.take(used), self.notes)
+
+    def _people(self) -> pd.DataFrame:
+        """A row for each person, labelled as their first row is."""
+        names, layout, (treatment, ending, _) = self.names, self.layout, self.follow_up
+        fixed = {name: self._baseline(name, "W") for name in names.W}
+        fixed |= {name: self._baseline(name, option) for option, name in self._design.items()}
+        complete = (treatment[:, -1] >= 0) & (layout.row[:, -1] >= 0)
+        outcome = self.rows.of(names.outcome).iloc[layout.row[:, -1]].reset_index(drop=True)
+        fixed[names.outcome] = outcome.where(complete)
+        seen: BoolArray = np.ones(len(ending), dtype=bool)
+        if names.Y is not None:
+            seen = ~read_quantity(fixed[names.Y], names.Y, Notes()).missing
+        last = treatment[np.arange(len(ending)), (treatment >= 0).sum(axis=1) - 1] > 0
+        balanced = np.bincount(last[seen], minlength=2).min() >= _FEWEST_TO_BALANCE
+        fixed[names.A] = pd.Series(np.where(treatment[:, 0] < 0, np.nan, last & balanced))
+        people = pd.concat(fixed.values(), axis=1, ignore_index=True)
+        people.columns = pd.Index(list(fixed), tupleize_cols=False)
+        return people.set_axis(self.frame.index[self.rows.kept][layout.row[:, 0]])
+
+    def _baseline(self, name: Hashable, option: str) -> pd.Series:
+        """Each person's one value, which any of their rows may hold."""
+        series, layout = self.rows.of(name), self.layout
+        if option in ("cluster", "strata"):
+            codes = read_identifiers(series, name, Notes())
+        else:
+            column = read_column(series, name, Notes())
+            codes = (as_categories(column) if isinstance(column, Numbers) else column).codes
+        codes, people = layout.spread(codes, -1), np.arange(len(layout.row))
+        first = (codes >= 0).argmax(axis=1)
+        if (changed := (codes >= 0) & (codes != codes[people, first, None])).any():
+            way_out = "Move it to L, or give" if option == "W" else "Give"
+            raise ValueError(
+                f"{option}: {name!r} must be the same in all of a person's rows, but it changes "
+                f"for {layout.name(changed)}. {way_out} each person their value at entry."
+            )
+        return series.iloc[layout.row[people, first]].reset_index(drop=True)
+
+
+def _until(layout: Layout, filled: BoolArray, end: Any) -> Layout:
+    """Without the periods after ``end``, or after the last that has a treatment or an outcome."""
+    last = np.flatnonzero(layout.spread(filled, 0).any(axis=0))[-1]
+    stop = 1 + (last if end is None else find_period(layout.periods, end, "times"))
+    return replace(layout, periods=layout.periods[:stop], row=layout.row[:, :stop])
+
+
+def _as_arms(column: Column, reference: Any, notes: Notes) -> Categories:
+    assert isinstance(column, Numbers)
+    return as_categories(column)
+
+
+def _summary(values: FloatArray) -> FloatArray:
+    """A number for each person that tells their sequences apart, so that `pool` can compare."""
+    return np.nan_to_num(values, nan=-np.pi) @ np.exp(np.sin(np.arange(values.shape[1])))

@@ -1,0 +1,249 @@
+"""From the user's rules to the treatment that each orders, for each person and period."""
+
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, aggregate, joined, public, quoted, say
+from hapc_causal._runtime.arrays import BoolArray, IntArray
+from hapc_causal.analysis.call import describe_function
+from hapc_causal.columns.labels import as_categories
+from hapc_causal.columns.levels import find_level, level_key, yes_or_no
+from hapc_causal.columns.limits import MOST_ARMS
+from hapc_causal.columns.notes import Notes, counted, listing
+from hapc_causal.columns.reading import Numbers, as_shown, read_column
+from hapc_causal.estimators.longitudinal.panel import find_period
+from hapc_causal.estimators.longitudinal.reading import LongTable
+from hapc_causal.sample.compared import Compared
+
+AS_OBSERVED = -1
+
+
+@dataclass(frozen=True)
+class Strategies(Compared):
+    """``orders[strategy, person, period]`` is a level of the treatment, or ``AS_OBSERVED``.
+
+    ``functions`` tell the rules that are functions apart. ``names`` put ``arm_levels`` in words.
+    """
+
+    treatment_name: Hashable
+    arm_levels: tuple[Any, ...]
+    rules: tuple[Fact, ...]
+    orders: IntArray
+    names: tuple[Fact, ...]
+    functions: tuple[str, ...]
+
+    def level(self, arm: int) -> Fact:
+        return self.names[arm]
+
+    def describe_arm(self, arm: int) -> Fact:
+        return self.level(arm)
+
+    def of(self, people: BoolArray) -> "Strategies":
+        return replace(self, orders=self.orders[:, people])
+
+
+class _Unadjusted(Exception):
+    """A rule asked for a column of the table that is not in the history."""
+
+
+def read_strategies(strategies: Any, table: LongTable) -> Strategies:
+    """A column that a function reads is added to the ``table``'s L, if it is not adjusted for."""
+    rules = _check(strategies, table.levels)
+    while True:
+        try:
+            words, orders = zip(*(_read_rule(*item, table) for item in rules.items()), strict=True)
+        except _Unadjusted as unadjusted:
+            name, column = unadjusted.args
+            table.add_varying(column)
+            note = "The strategy {} reads {}, which is in neither W nor L, so it was added to L."
+            table.notes.warn(public(note.format(repr(name), repr(column))))
+        else:
+            present = table.follow_up.treatment >= 0
+            known = np.where(present, orders, AS_OBSERVED)
+            names = tuple(_name(*item, table) for item in rules.items())
+            functions = tuple(describe_function(one) for one in rules.values() if callable(one))
+            return Strategies(table.names.A, tuple(rules), words, known, names, functions)
+
+
+def _check(strategies: Any, levels: tuple[Any, ...]) -> Mapping[Any, Any]:
+    if strategies is None:
+        is_flag = yes_or_no(levels) == [False, True]
+        names = ["never", "always"] if is_flag else [f"always {one}" for one in levels]
+        # Wrapped, so that a level cannot be taken for the name of a column.
+        return {name: _Constant(level) for name, level in zip(names, levels, strict=True)}
+    if not isinstance(strategies, Mapping) or not 0 < len(strategies) <= MOST_ARMS:
+        raise ValueError(
+            f"strategies must be a dict of 1 to {MOST_ARMS} names and rules, such as "
+            "{'never': 0, 'always': 1}. The first is the reference."
+        )
+    if len(set(map(level_key, strategies))) < len(strategies):
+        raise ValueError(
+            f"The names of strategies must differ in more than case: {listing(strategies, 12)}."
+        )
+    return strategies
+
+
+@dataclass(frozen=True)
+class _Constant:
+    level: Any
+
+
+def _name(name: Any, rule: Any, table: LongTable) -> Fact:
+    """A default name holds a level of the treatment, which few may have had."""
+    if not isinstance(rule, _Constant) or name in ("never", "always"):
+        return public(name)
+    level = table.levels.index(rule.level)
+    return aggregate(name, table.n_given(level), f"[strategy {level + 1}]")
+
+
+def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Fact, IntArray]:
+    layout, n_decisions = table.layout, table.follow_up.n_decisions
+    orders = np.full(layout.row.shape, AS_OBSERVED)
+
+    def code(values: Any) -> IntArray:
+        return _as_levels(values, table, name)
+
+    if callable(rule):
+        history = _History(table)
+        for period in range(n_decisions):
+            people, ordered = history.ask(name, rule, period)
+            orders[people, period] = code(ordered)
+        return say("ordered by a function of the history"), orders
+    if isinstance(rule, pd.Series | pd.DataFrame):
+        raise TypeError(
+            f"The strategy {name!r} is a {type(rule).__name__}. For an order in each row, add it "
+            "to df and pass its name; for one in each period, pass a list."
+        )
+    if isinstance(rule, str) and _names_column(name, rule, table):
+        series = table.frame.column(table.frame.find(rule, "strategies", table.notes))
+        by_row = layout.spread(code(series[table.rows.kept]), AS_OBSERVED)
+        # A row that was carried forward keeps the order before it.
+        orders[:, :n_decisions] = table.carried(by_row)[:, :n_decisions]
+        return say("as ordered in {}", quoted(rule)), orders
+
+    if isinstance(rule, Mapping):
+        given = {
+            find_period(layout.periods, key, f"strategies[{name!r}]"): rule[key] for key in rule
+        }
+        rule = [given.get(period) for period in range(n_decisions)]
+    if not pd.api.types.is_list_like(rule):
+        rule = [rule.level if isinstance(rule, _Constant) else rule] * n_decisions
+    if len(rule := list(rule)) not in (n_decisions, table.n_periods_given):
+        raise ValueError(
+            f"The strategy {name!r} has {len(rule)} values, but there are {n_decisions} periods of "
+            "treatment. Give one for each, with None where it is left as observed."
+        )
+    orders[:, :n_decisions] = sequence = code(rule[:n_decisions])
+    words = [*map(table.describe_level, range(len(table.levels))), say("as observed")]
+    if np.ptp(sequence) == 0:
+        return say("{} in every period", words[sequence[0]]), orders
+    runs = [(words[k], len(list(run))) for k, run in groupby(sequence.tolist())]
+    spells = (say("{} for {}", word, public(counted(n, "period"))) for word, n in runs)
+    return joined(spells, ", then "), orders
+
+
+def _names_column(name: Any, rule: str, table: LongTable) -> bool:
+    is_column = any(
+        isinstance(one, str) and one.strip() == rule.strip() for one in table.frame.names
+    )
+    if is_column and find_level(table.levels, rule) is not None:
+        raise ValueError(
+            f"The strategy {name!r} is {rule!r}, which is both a column and a level of the "
+            "treatment. Rename the column; or for the level, pass a list with it for each period."
+        )
+    if is_column and rule in (table.names.A, table.names.outcome):
+        raise ValueError(
+            f"The strategy {name!r} cannot take its orders from {rule!r}. For the treatment as it "
+            "was observed, pass None."
+        )
+    return is_column
+
+
+def _as_levels(values: Any, table: LongTable, name: Any) -> IntArray:
+    series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
+    column = read_column(series, name, Notes())
+    column = as_categories(column) if isinstance(column, Numbers) else column
+    found = [find_level(table.levels, label) for label in column.levels]
+    if None in found:
+        raise ValueError(
+            f"The strategy {name!r} orders {column.levels[found.index(None)]!r}, which is neither "
+            f"a level of {table.names.A!r} ({listing(table.levels, 12)}) nor a column of df. Use "
+            "None or NaN for the treatment as observed."
+        )
+    return np.array([*found, AS_OBSERVED])[column.codes]
+
+
+class _History:
+    """What a function is shown: the rows so far of those who reach a period, with no outcome."""
+
+    def __init__(self, table: LongTable) -> None:
+        self._table, names, layout = table, table.names, table.layout
+        self._treatment = table.follow_up.treatment
+        # People stand in the order of groupby, so that an array for each is unambiguous.
+        order = np.argsort(pd.factorize(layout.ids, sort=True)[0])
+        place, period = np.nonzero(self._treatment[order] >= 0)
+        self._person = person = order[place]
+        self._period = period
+        columns = {
+            names.id: layout.ids.iloc[person].reset_index(drop=True),
+            names.period: table.rows.of(names.period).iloc[layout.row.max(axis=0)[period]],
+        }
+        for name in [*names.W, *names.L]:
+            columns[name] = self._values(name)
+        numeric = not any(isinstance(level, str) for level in table.levels)
+        levels = np.array(table.levels, dtype=float if numeric else object)
+        columns[names.A] = pd.Series(levels[self._treatment[person, period]])
+        parts = [column.reset_index(drop=True) for column in columns.values()]
+        self._frame = pd.concat(parts, axis=1, ignore_index=True)
+        self._frame.columns = pd.Index(list(columns), tupleize_cols=False)
+
+    def ask(self, name: Any, rule: Callable[[Any], Any], period: int) -> tuple[IntArray, Any]:
+        """The people who reach the period, and the rule's order for each."""
+        names, reached = self._table.names, self._treatment[:, period] >= 0
+        shown = reached[self._person] & (self._period <= period)
+        history, now = self._frame[shown].reset_index(drop=True), self._period[shown] == period
+        history[names.A] = history[names.A].mask(now)
+        ids = history[names.id][now]
+        try:
+            answer = rule(history)
+        except Exception as error:
+            self._explain(name, error)
+            raise
+        people = self._person[shown][now]
+        if not pd.api.types.is_list_like(answer):
+            return people, [answer]
+        if isinstance(answer, pd.Series):
+            wanted = pd.Index(ids) if answer.index.name == names.id else ids.index
+            if answer.index.is_unique and wanted.isin(answer.index).all():
+                return people, answer.loc[wanted]
+        if np.shape(answer) not in (now.shape, people.shape):
+            raise ValueError(
+                f"The strategy {name!r} returned shape {np.shape(answer)}. It must return one "
+                f"order, or one for each of the {len(people):,} people or {len(now):,} rows that "
+                "it was shown."
+            )
+        answer = pd.Series(answer)
+        return people, answer[now] if len(answer) == len(now) else answer
+
+    def _values(self, name: Hashable) -> pd.Series:
+        """Carried forward."""
+        series = self._table.rows.of(name)
+        column = read_column(series, name, Notes())
+        source = self._table.source_rows(column)
+        if name in self._table.names.W:
+            source = np.broadcast_to(source[:, -1:], source.shape)
+        return as_shown(series, name).reindex(source[self._person, self._period])
+
+    def _explain(self, name: Any, error: Exception) -> None:
+        asked = self._table.frame.asked_for(error, list(self._frame))
+        if asked is not None and asked != self._table.names.outcome:
+            raise _Unadjusted(name, asked) from error
+        error.add_note(
+            f"Raised by the strategy {name!r}, which is shown the rows so far of the columns "
+            f"{listing(self._frame, 20)}. It is never shown the outcome."
+        )

@@ -1,0 +1,77 @@
+"""Reasons to doubt a natural effect."""
+
+from __future__ import annotations
+
+from itertools import permutations
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, count, in_words, public, quoted, say
+from hapc_causal.analysis.weights import effective_size, propensity_bounds
+from hapc_causal.diagnostics.cautions import design_cautions, dominant_influence, dominant_weight
+from hapc_causal.diagnostics.positivity import LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
+from hapc_causal.diagnostics.sparse import sparse_outcomes
+from hapc_causal.estimators.mediation.targeting import outcome_chances, outcome_weights
+
+if TYPE_CHECKING:
+    from hapc_causal.estimators.mediation.analysis import MediationAnalysis
+
+
+def mediator_overlap(analysis: MediationAnalysis) -> pd.DataFrame:
+    """How well the rows of each ``arm`` stand for the ``mediators_of`` another."""
+    study, rows = analysis.study, []
+    # A user's low bound must not hide the problem.
+    bounds = np.maximum(analysis.bounds, propensity_bounds(study))
+    for fits in analysis.repeats:
+        for a, b in permutations(study.arms, 2):
+            weights = study.row_weights * outcome_weights(study, fits, analysis.bounds, a, b)
+            served = study.row_weights * (study.arm == b)
+            at_bound = np.average(outcome_chances(fits, a, b) < bounds[a], weights=served)
+            rows.append((a, b, at_bound, effective_size(weights), weights.max() / weights.sum()))
+    columns = ["arm", "mediators_of", "share_at_bound", "effective_size", "largest_weight_share"]
+    return pd.DataFrame(rows, columns=columns).groupby(columns[:2], as_index=False).mean()
+
+
+def mediation_cautions(analysis: MediationAnalysis) -> list[Fact]:
+    study = analysis.study
+    found = design_cautions(analysis, lambda thin: say("Restrict")) + _revealing(analysis)
+    sparse = sparse_outcomes(study, np.ones(len(study.arm), dtype=bool), study.arms)
+    if sparse or dominant_weight(study):
+        return found + sparse
+    return found + dominant_influence(analysis, "weights_and_influence()")
+
+
+def _revealing(analysis: MediationAnalysis) -> list[Fact]:
+    """Poor overlap in the mediators, beyond any that the covariates have."""
+    study, table = analysis.study, mediator_overlap(analysis)
+    # Mediators that say nothing more of the arm leave only the covariates' overlap.
+    plain = mediator_overlap(analysis.without_mediators())
+    sizes = [effective_size(study.row_weights[analysis.informative(arm)]) for arm in table["arm"]]
+    stranded = table["share_at_bound"] > plain["share_at_bound"] + 2 * MOST_AT_BOUND
+    costly = table["effective_size"] < np.minimum(
+        LEAST_EFFECTIVE_SHARE * np.array(sizes), plain["effective_size"] / 2
+    )
+    if not (stranded | costly).any():
+        return []
+    worst = table[stranded | costly].sort_values("share_at_bound").iloc[-1]
+    arm, other = (study.describe_arm(int(worst[name])) for name in ("arm", "mediators_of"))
+    names = list(map(quoted, analysis.mediators.frame))
+    return [
+        say(
+            "The {} {} nearly {} the arm. {} of the rows with {} have values that hardly occur "
+            "with {}, whose {} count as {} once weighted to stand for them. The direct and "
+            "indirect effects then lean on extrapolation, and their intervals may miss. Check "
+            "that no mediator records the treatment itself, such as a dose or attendance, and see "
+            "result.diagnostics.mediator_overlap().",
+            public("mediators" if names[1:] else "mediator"),
+            in_words(names),
+            public("reveal" if names[1:] else "reveals"),
+            public(f"{worst['share_at_bound']:.0%}"),
+            other,
+            arm,
+            count(analysis.informative(int(worst["arm"])).sum(), "row"),
+            public(f"{worst['effective_size']:,.0f}"),
+        )
+    ]

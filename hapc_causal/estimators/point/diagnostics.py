@@ -1,0 +1,214 @@
+"""Tables and plots for checking the fits of a continuous or binary outcome."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from numbers import Integral
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.analysis.arms import ArmAnalysis
+from hapc_causal.analysis.estimands import Estimand
+from hapc_causal.crossfit.nuisances import InitialFits
+from hapc_causal.fitting.options import check_choice
+from hapc_causal.render import plots
+from hapc_causal.render.tables import without_formulas
+from hapc_causal.results.diagnostics import WeightingDiagnostics
+from hapc_causal.sample.study import Study
+from hapc_causal.solvers.regression import SMALLEST_PROBABILITY, risk
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Diagnostics(WeightingDiagnostics):
+    """Checks of an analysis, reached as ``result.diagnostics``.
+
+    Each table is a new data frame, averaged over the repeats and any imputed data sets. Each
+    ``plot_`` method draws on ``ax``, or on a new figure, and returns the axes.
+
+    Examples
+    --------
+    >>> import numpy as np, pandas as pd
+    >>> from hapc_causal import tmle
+    >>> rng = np.random.default_rng(0)
+    >>> df = pd.DataFrame({"w": rng.uniform(size=300), "y": rng.normal(size=300)})
+    >>> df["a"] = rng.uniform(size=300) < 0.2 + 0.6 * df["w"]
+    >>> balance = tmle(df, "a", "y", "w").diagnostics.balance().iloc[0]
+    >>> bool(abs(balance["after"]) < abs(balance["before"]))
+    True
+    """
+
+    def calibration(self, n_bins: int = 10) -> pd.DataFrame:
+        """Compare predictions with what happened, in bins of equal size.
+
+        Parameters
+        ----------
+        n_bins : int, default=10
+            Bins for each nuisance. With several arms, all their propensities are pooled.
+
+        Returns
+        -------
+        DataFrame
+            For each ``nuisance`` and ``bin``: its ``count``, and the mean ``predicted`` and
+            ``observed``.
+        """
+        n_bins = _positive("n_bins", n_bins)
+        return self._mean(lambda analysis: _calibration(analysis, n_bins), "nuisance", "bin")
+
+    def risks(self) -> pd.DataFrame:
+        """Score the initial fits. The risk is held out unless ``n_folds=1``.
+
+        Returns
+        -------
+        DataFrame
+            For each ``nuisance``: the ``loss``, the fit's ``risk``, and the ``risk_of_mean``.
+        """
+        return self._mean(_held_out_risks, "nuisance", "loss")
+
+    def risk_by_order(self) -> pd.DataFrame:
+        """Profile the risk within the training folds over interaction orders.
+
+        Returns
+        -------
+        DataFrame
+            For each ``nuisance`` and ``max_degree``: the best member's ``risk``, its
+            ``ratio_to_best`` order in the same fold, and the ``n_folds`` that tried it. A kernel
+            with every order counts as the number of encoded columns. Your own learners and
+            predictions have no rows.
+        """
+        return self._mean(_risk_by_order, "nuisance", "max_degree")
+
+    def influential_rows(self, estimand: Any = "ATE", n_rows: int = 10) -> pd.DataFrame:
+        """List the rows that move an estimate most.
+
+        Parameters
+        ----------
+        estimand : str or (str, level), default="ATE"
+            The estimate.
+        n_rows : int, default=10
+            How many.
+
+        Returns
+        -------
+        DataFrame
+            By the index of ``df``: the ``arm``, ``outcome``, ``predicted`` outcome and
+            ``propensity`` of that arm; the ``pull``, by about which the estimate (for a ratio,
+            its log) would fall without the row; and the row's ``variance_share``. Of imputed
+            data sets, it is from the one in which that share is greatest.
+        """
+        tables = [_influence(one, one.find(estimand)) for one in self._analyses]
+        table = pd.concat(tables)
+        order = np.argsort(-table["variance_share"].to_numpy(), kind="stable")
+        # A row is known by its label and, should that repeat, by which occurrence it is.
+        labels = np.split(pd.factorize(table.index, use_na_sentinel=False)[0], len(tables))
+        rows = [
+            own * len(own) + pd.Series(own).groupby(own).cumcount().to_numpy() for own in labels
+        ]
+        table = table.iloc[order[~pd.Index(np.concatenate(rows)[order]).duplicated()]]
+        return without_formulas(table.iloc[: _positive("n_rows", n_rows)])
+
+    def plot_calibration(self, nuisance: str = "propensity", ax: "Axes | None" = None) -> "Axes":
+        """Plot :meth:`calibration` for "outcome", "propensity" or "observation", with its risk."""
+        table, risks = self.calibration(), self.risks().set_index("nuisance")
+        check_choice("nuisance", nuisance, list(risks.index))
+        return plots.calibration(table[table["nuisance"] == nuisance], risks.loc[nuisance], ax)
+
+    def plot_risk_by_order(self, ax: "Axes | None" = None) -> "Axes":
+        """Plot :meth:`risk_by_order`."""
+        table = self.risk_by_order()
+        if table.empty:
+            raise ValueError(
+                "No order was tried: every fit came from your learners or predictions."
+            )
+        return plots.risk_by_order(table, ax)
+
+    def plot_influential_rows(
+        self, estimand: Any = "ATE", n_rows: int = 10, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Plot :meth:`influential_rows`."""
+        name = self._analyses[0].find(estimand).name
+        return plots.influential_rows(self.influential_rows(estimand, n_rows), name, ax)
+
+
+def _positive(option: str, value: Any) -> int:
+    if not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(f"{option} must be a positive integer, not {value!r}.")
+    return int(value)
+
+
+def _predicted_and_seen(
+    study: Study, fits: InitialFits
+) -> Iterator[tuple[str, FloatArray, FloatArray, FloatArray]]:
+    """Each nuisance's predictions and targets, a column for each class, and the rows' weights."""
+    own = np.arange(len(study.arm)), study.arm
+    seen, weights = study.observed, study.row_weights
+    yield "outcome", fits.outcome[own][seen, None], study.outcome[seen, None], weights[seen]
+    first = 1 if len(study.arm_levels) == 2 else 0
+    arms = np.eye(len(study.arm_levels))[study.arm]
+    yield "propensity", fits.propensity[:, first:], arms[:, first:], weights
+    if fits.observed is not None:
+        yield "observation", fits.observed[own][:, None], 1.0 * seen[:, None], weights
+
+
+def _held_out_risks(analysis: ArmAnalysis) -> pd.DataFrame:
+    study, rows = analysis.study, []
+    for fits in analysis.repeats:
+        for nuisance, predicted, seen, weights in _predicted_and_seen(study, fits):
+            logistic = nuisance != "outcome" or study.binary_outcome
+            constant = np.broadcast_to(np.average(seen, axis=0, weights=weights), seen.shape)
+            both = np.array([predicted, constant])
+            if logistic:
+                both = both.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY)
+            loss = "log loss" if logistic else "mean squared error"
+            rows.append((nuisance, loss, *risk(seen, both, weights, logistic)))
+    table = pd.DataFrame(rows, columns=["nuisance", "loss", "risk", "risk_of_mean"])
+    return table.groupby(["nuisance", "loss"], sort=False, as_index=False).mean()
+
+
+def _calibration(analysis: ArmAnalysis, n_bins: int) -> pd.DataFrame:
+    rows = []
+    for fits in analysis.repeats:
+        for nuisance, predicted, seen, weights in _predicted_and_seen(analysis.study, fits):
+            weights = np.repeat(weights, seen.shape[1])
+            pairs = np.column_stack([predicted.ravel(), seen.ravel()])
+            # Tied predictions share a bin, so that the order of the rows cannot matter.
+            edges = np.quantile(pairs[:, 0], np.linspace(0, 1, n_bins + 1)[1:-1])
+            bins = np.searchsorted(edges, pairs[:, 0])
+            for number in np.unique(bins):
+                inside = bins == number
+                means = np.average(pairs[inside], axis=0, weights=weights[inside])
+                rows.append((nuisance, number + 1, inside.sum(), *means))
+    table = pd.DataFrame(rows, columns=["nuisance", "bin", "count", "predicted", "observed"])
+    return table.groupby(["nuisance", "bin"], sort=False, as_index=False).mean()
+
+
+def _risk_by_order(analysis: ArmAnalysis) -> pd.DataFrame:
+    fold = ["nuisance", "repeat", "fold"]
+    tried = analysis.selection().dropna(subset=["max_degree", "risk"])
+    best = tried.groupby([*fold, "max_degree"], as_index=False)["risk"].min()
+    # Folds differ in difficulty, and not every fold tries every order.
+    least = best.groupby(fold)["risk"].transform("min")
+    best["ratio_to_best"] = (best["risk"] / least).where(least > 0, 1.0)
+    table = best.groupby(["nuisance", "max_degree"], as_index=False).agg(
+        risk=("risk", "mean"), ratio_to_best=("ratio_to_best", "mean"), n_folds=("risk", "size")
+    )
+    return table.astype({"max_degree": int})
+
+
+def _influence(analysis: ArmAnalysis, key: Estimand) -> pd.DataFrame:
+    study = analysis.study
+    values = np.mean([one.influence for one in analysis.influence(key)], axis=0)
+    own = np.arange(len(values)), study.arm
+    columns = {
+        "arm": pd.Index(study.arm_levels, tupleize_cols=False)[study.arm].array,
+        "outcome": study.outcome,
+        "predicted": np.mean([fits.outcome[own] for fits in analysis.repeats], axis=0),
+        "propensity": analysis.mean_propensity()[own],
+        "pull": values / len(values),
+        "variance_share": values**2 / (values @ values or 1.0),
+    }
+    return pd.DataFrame(columns, index=study.index.copy())

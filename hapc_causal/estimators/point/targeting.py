@@ -1,0 +1,73 @@
+"""Removing the initial fit's bias from one counterfactual mean.
+
+Every estimand is built from means of the outcome under an arm a, among everyone or among those
+in an arm b. Let Q be the outcome fit under a, g the propensity and p the probability that the
+outcome is observed. Before it is divided by the share of rows that are ``in`` the population, such
+a mean m has the influence curve
+
+    in * (Q - m)  +  1{A = a, observed} * h * (Y - Q),
+
+where the clever covariate h is 1 / (g_a p_a) among everyone, and g_b / (g_a p_a) among those in b.
+TMLE's fluctuation shifts the logit of Q until the second term averages to zero. AIPW adds that
+average to the estimate. `analysis/weights.py` has ``in`` and h for the overlap population.
+
+The first term is the error of drawing these rows from a population. So the mean of the true Q over
+the rows at hand has the same estimate, and the second term alone.
+"""
+
+import numpy as np
+
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.analysis.fluctuation import fluctuate
+from hapc_causal.analysis.weights import Population, membership, residual_weights
+from hapc_causal.crossfit.nuisances import InitialFits
+from hapc_causal.inference.linearised import Linearised, Part
+from hapc_causal.sample.study import Study
+
+
+def counterfactual_mean(
+    study: Study,
+    fits: InitialFits,
+    bounds: FloatArray,
+    weights: FloatArray,
+    arm: int,
+    among: Population,
+    in_sample: bool = False,
+    *,
+    targeted: bool,
+) -> Linearised:
+    """The mean outcome under ``arm``. A row whose weight is zero is outside the population."""
+    population = weights if among is None else weights * membership(study, fits, among)
+    rows = np.flatnonzero((study.arm == arm) & study.observed & (weights > 0))
+    h = (weights * residual_weights(fits, bounds, arm, among))[rows]
+    y, fit = study.outcome[rows], fits.outcome[:, arm]
+
+    correction, leverage = np.zeros((2, len(weights)))
+    leverage[rows] = h
+
+    low, high = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
+    if (y == low).all() or (y == high).all():
+        # Nothing varies, and no fit should suggest otherwise. This is where TMLE's shift ends.
+        return Linearised(float(y[0]), correction, (Part(correction, leverage),))
+    # How far each row's fit moves when the correction does.
+    slope: FloatArray = np.ones(len(fit))
+    if targeted:
+        fit, slope = fluctuate(fit, rows, y, h, weights[rows], (low, high))
+
+    correction[rows], leverage[rows] = h * (y - fit[rows]), h * slope[rows]
+    value = (population @ fit + (0.0 if targeted else correction.sum())) / population.sum()
+    if in_sample:
+        fit = np.full(len(fit), np.average(fit, weights=population))
+    influence = (population * (fit - value) + correction) / population.mean()
+
+    # The estimate is a mean of the fits over the population, and one of residuals over the arm.
+    total = leverage.sum() or 1.0
+    residuals = (correction - leverage * correction.sum() / total) / population.mean()
+    of_fits = Part(influence - residuals, population)
+    if targeted:
+        # The shift divides by the weights that the arm has, and not by those it should have.
+        residuals *= population @ slope / total
+    bias = 0.0 if fits.error is None or among == arm else fits.error.bias(weights, [arm])
+    if among is not None and among != "overlap":
+        bias *= weights.sum() / population.sum()
+    return Linearised(float(value), influence, (of_fits, Part(residuals, leverage)), bias)

@@ -1,0 +1,215 @@
+"""Hazards on the principal components of the covariates, crossed with a small basis of time.
+
+One penalised fit holds every kind of column: a line, an additive surface, interactions, chosen
+terms, each arm's departure, and change over time. Each kind has its own penalty, so those that
+the data do not call for are shrunk away. The baseline hazard is free in each arm and period.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import helmert
+from scipy.special import logit
+
+from hapc_causal import _constants as constants
+from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal.basis.cache import BasisCache, leading_rank
+from hapc_causal.basis.components import BasisSpec
+from hapc_causal.crossfit.models import single_member
+from hapc_causal.estimators.survival.hazards import PersonTime
+from hapc_causal.extensions.knots.search import choose_terms
+from hapc_causal.extensions.knots.terms import Terms, standardise
+from hapc_causal.extensions.random_effects import indicators
+from hapc_causal.fitting.members import describe
+from hapc_causal.fitting.search import least_risk, search_orders
+from hapc_causal.fitting.spec import FitSpec
+from hapc_causal.solvers.hazard import (
+    FREE,
+    HazardFit,
+    HazardRegression,
+    fit_hazard,
+    time_coefficients,
+)
+
+
+@dataclass(frozen=True)
+class FoldFit:
+    """One hazard's coefficients on ``time_basis`` for a fold's test rows, and how it was fitted."""
+
+    coefficients: FloatArray
+    time_basis: FloatArray
+    selection: pd.DataFrame
+    terms: tuple[Terms, ...] = ()
+
+
+@dataclass(frozen=True)
+class _OrderFit:
+    """The fit up to one order of interaction."""
+
+    order: int
+    terms: tuple[Terms, ...]
+    own: tuple[Terms, ...]
+    fit: HazardFit
+    risk: float
+
+
+@dataclass(frozen=True)
+class BasisHazards:
+    """The hazards of one specification, on ``bases`` that every fit shares."""
+
+    spec: FitSpec
+    bases: BasisCache
+
+    @property
+    def kind(self) -> str:
+        """The smoothest of the bases. Its penalties take the place of a stack's weights."""
+        return "first_order" if "first_order" in self.spec.bases else "zero_order"
+
+    def fit(
+        self, train: PersonTime, test: IntArray, *, censoring: bool, offered: tuple[Terms, ...]
+    ) -> FoldFit:
+        """Fit on ``train``, with the terms ``offered`` by other hazards beside its own."""
+        crude, basis, spec = train.crude_hazards(), train.time_basis, self.spec
+        highest = self.bases.X.shape[1] * bool(np.ptp(self.bases.X, axis=0).any())
+        if spec.max_degree == 0 or not crude.any() or not (highest or self.bases.labels.size):
+            flat = np.zeros((train.n_arms, len(basis), len(test)))
+            selection = single_member("mean").assign(max_degree=0, risk=train.crude_loss(crude))
+            return FoldFit(flat, basis, selection)
+        train = train.informative_rows(crude, self.bases.seed)
+        offered *= "double_selection" in spec.extensions
+        # Interactions that are not needed are shrunk away, so looking ahead takes just one fit.
+        rule = 2 if spec.rule == "lookahead" else spec.max_degree
+        fit_order = partial(self._fit_order, train, crude, censoring, offered)
+        tried = search_orders(rule, highest, fit_order)
+        best, coefficients = least_risk(tried), []
+        for arm in range(train.n_arms):
+            arms = np.full(len(test), arm)
+            steady, varying, _ = self._columns(test, arms, train.n_arms, best.order, best.terms)
+            coefficients.append(time_coefficients(steady, varying, best.fit.coefficients).T)
+        selection = pd.concat(
+            [self._describe(one).assign(weight=1.0 * (one is best)) for one in tried]
+        )
+        return FoldFit(np.array(coefficients), basis, selection, best.own[:1])
+
+    def _fit_order(
+        self,
+        train: PersonTime,
+        crude: FloatArray,
+        censoring: bool,
+        offered: tuple[Terms, ...],
+        order: int,
+    ) -> _OrderFit:
+        (seen, expected), extensions = train.seen_and_expected(crude), self.spec.extensions
+        ceiling = None if self.spec.rule == "lookahead" else order
+        own: tuple[Terms, ...] = ()
+        if order and "knots" in extensions:
+            own = (self._search(train, seen, expected, ceiling),)
+        if order and "double_selection" in extensions and not censoring:
+            own += (self._search_confounders(train, seen - expected, ceiling),)
+        if ceiling is not None:
+            offered = tuple(found.up_to(ceiling, self.bases.X.shape[1]) for found in offered)
+        terms = tuple(found for found in (*own, *offered) if found.terms)
+        steady, varying, group = self._columns(train.rows, train.arm, train.n_arms, order, terms)
+        (weights, exposure, shift), basis = train.balanced(crude), train.time_basis
+        regression = HazardRegression(
+            steady=steady,
+            varying=varying,
+            time_basis=basis,
+            group=group,
+            offset=logit(np.where(crude > 0, crude, 0.5))[train.arm] + shift,
+            exposure=exposure,
+            events=(weights * seen)[:, None] * basis.T[train.last],
+            weights=weights,
+            cluster=train.cluster,
+        )
+        lasso = self.spec.methods[0] == "lasso"
+        fit = fit_hazard(regression, _damp if censoring else _undersmooth, lasso)
+        return _OrderFit(order, terms, own, fit, fit.loss / regression.exposure.sum())
+
+    def _describe(self, fit: _OrderFit) -> pd.DataFrame:
+        degree = max([fit.order, *(found.max_degree(self.bases.X.shape[1]) for found in fit.terms)])
+        used = {"knots": fit.order, "double_selection": fit.order}
+        used["random_effects"] = self.bases.labels.size
+        additions = [name.replace("_", " ") for name in self.spec.extensions if used.get(name)]
+        name = describe(self.spec.methods[0], self.kind if fit.order else None, degree, additions)
+        return single_member(name).assign(max_degree=degree, risk=fit.risk)
+
+    def _scores(self, rows: IntArray, order: int) -> list[FloatArray]:
+        """The scores of each basis up to that order. A smoother basis needs half as many."""
+        rank, n_columns = leading_rank(len(self.bases.X)), self.bases.X.shape[1]
+        wanted = [(self.kind, 1, rank // 2), (self.kind, order, rank)]
+        if self.kind == "first_order":
+            wanted = [("linear", 1, rank), *((kind, m, r // 2) for kind, m, r in wanted)]
+        ranks = {BasisSpec.of(kind, m, "auto", n_columns): r for kind, m, r in wanted if order}
+        return [self.bases[spec].scores(rows, rank) for spec, rank in ranks.items()]
+
+    def _columns(
+        self, rows: IntArray, arm: IntArray, n_arms: int, order: int, terms: tuple[Terms, ...]
+    ) -> tuple[FloatArray, FloatArray, IntArray]:
+        """The steady and the varying columns, and each coefficient's group."""
+        arms, labels = np.eye(n_arms)[arm], self.bases.labels
+        X = self._with_arms(rows, arm, n_arms)
+        chosen = [found(X) / np.sqrt(len(found.terms)) for found in terms]
+        scores = self._scores(rows, order)
+        effects = [indicators(codes[rows], codes.max() + 1).toarray() for codes in labels.T]
+        leading = [*chosen, *(basis[:, : constants.VARYING_RANK] for basis in scores[:2])]
+        varying = np.hstack([arms[:, :0], *leading])
+        contrasts = helmert(n_arms)[:, arm]
+        departures = np.hstack([varying * contrast[:, None] for contrast in contrasts])
+        shrunk = [*chosen, *scores, *effects, departures]
+        on_steady = np.repeat(
+            [FREE, *range(len(shrunk))], [block.shape[1] for block in (arms, *shrunk)]
+        )
+        on_time = np.repeat([FREE, len(shrunk)], [n_arms, varying.shape[1]])
+        group = np.concatenate([on_steady, on_time, on_time])
+        return np.hstack([arms, *shrunk]), np.hstack([arms, varying]), group
+
+    def _search(
+        self, train: PersonTime, seen: FloatArray, expected: FloatArray, ceiling: int | None
+    ) -> Terms:
+        """Choose terms for the log hazard ratio, which is the log odds of seen against expected."""
+        return choose_terms(
+            self._with_arms(train.rows, train.arm, train.n_arms),
+            seen / (seen + expected),
+            train.weights * (seen + expected),
+            logistic=True,
+            n_given=train.n_arms - 1,
+            max_degree=ceiling,
+            groups=train.cluster,
+        )
+
+    def _search_confounders(
+        self, train: PersonTime, excess: FloatArray, ceiling: int | None
+    ) -> Terms:
+        """Choose terms for the sum of the ``excess`` of events and being in an arm.
+
+        A term that bears a little on both is a confounder, though neither alone would reveal it.
+        """
+        X = self._with_arms(train.rows, train.arm, train.n_arms)
+        covariates, weights = X[:, : self.bases.X.shape[1]], train.weights
+        responses = standardise(np.column_stack([excess, np.eye(train.n_arms)[train.arm]]))[0]
+        options: dict[str, Any] = {"logistic": False, "n_given": 0, "max_degree": ceiling}
+        found = [
+            choose_terms(
+                covariates, responses[:, 0] + in_arm, weights, groups=train.cluster, **options
+            )
+            for in_arm in responses.T[1:]
+        ]
+        return Terms.fit((term for each in found for term in each.terms), X)
+
+    def _with_arms(self, rows: IntArray, arm: IntArray, n_arms: int) -> FloatArray:
+        return np.hstack([self.bases.X[rows], np.eye(n_arms)[arm, 1:]])
+
+
+def _undersmooth(penalties: FloatArray) -> FloatArray:
+    """A cause's penalties. The last two groups are the arms' departures, and change over time."""
+    relaxed = penalties / constants.UNDERSMOOTH
+    return np.append(np.minimum(relaxed[:-2], constants.GREATEST_SURFACE_PENALTY), relaxed[-2:])
+
+
+def _damp(penalties: FloatArray) -> FloatArray:
+    """Censoring's are moved the other way, since the weights amplify its noise."""
+    return np.append(penalties[:-2], constants.UNDERSMOOTH * penalties[-2:])

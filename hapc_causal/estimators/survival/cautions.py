@@ -1,0 +1,101 @@
+"""Times that are too late for the censoring, or too early or late for the events."""
+
+from collections.abc import Iterator, Sequence
+from itertools import product
+
+import numpy as np
+
+from hapc_causal._facts import Fact, only, public, say
+from hapc_causal._runtime.arrays import BoolArray
+from hapc_causal.analysis.estimands import Estimand
+from hapc_causal.diagnostics.cautions import FEW_EVENTS, small_arms
+from hapc_causal.estimators.survival.follow_up import FollowUp
+from hapc_causal.estimators.survival.measures import Measure
+from hapc_causal.estimators.survival.support import late_caution, latest_followed
+from hapc_causal.sample.study import Study
+
+
+def time_cautions(
+    study: Study, follow_up: FollowUp, measures: Sequence[Measure], latest: float
+) -> list[Fact]:
+    """``latest`` is the latest time that the data support."""
+    arms = {arm: study.arm == arm for arm in study.arms}
+    found = late_caution(follow_up, [measure.time for measure in measures], latest)
+    for caution in _few_events(study, follow_up, measures, arms):
+        found.append(say("{} The bands in result.curves() allow for few events.", caution))
+    return [*found, *_few_survivors(study, follow_up, measures, arms, latest)]
+
+
+def subgroup_cautions(
+    study: Study, follow_up: FollowUp, estimand: Estimand, rows: BoolArray
+) -> list[Fact]:
+    within = {arm: rows & (study.arm == arm) for arm in estimand.arms}
+    latest = latest_followed(study, follow_up, rows)
+    return [
+        *small_arms(study, rows, estimand.arms),
+        *_few_events(study, follow_up, [estimand.at], within),
+        *_few_survivors(study, follow_up, [estimand.at], within, latest),
+    ]
+
+
+def _few_events(
+    study: Study, follow_up: FollowUp, measures: Sequence[Measure], arms: dict[int, BoolArray]
+) -> Iterator[Fact]:
+    causes = list(dict.fromkeys(measure.cause for measure in measures))
+    times = sorted({measure.time for measure in measures})
+    # Wherever any event is rare, so is each cause.
+    for cause, (arm, rows) in product(causes[:-1] or causes, arms.items()):
+        counts = [int(follow_up.had(cause, time)[rows].sum()) for time in times]
+        sparse = [pair for pair in zip(times, counts, strict=True) if pair[1] < FEW_EVENTS]
+        if not sparse:
+            continue
+        time, n_rows = sparse[-1]
+        which = "" if cause is None else say(" ({})", follow_up.describe_cause(cause))
+        harm = "Intervals until then may be too narrow"
+        if n_rows == 0:
+            harm = (
+                "Its risk until then is estimated as 0 with no standard error, so ratios are "
+                "undefined (NaN), and intervals of differences are too narrow"
+            )
+        events = only(n_rows, "event") if n_rows else say("no events")
+        when = follow_up.describe_time(time)
+        yield say(
+            "The arm {} has {}{} by {}. {}.",
+            study.describe_arm(arm),
+            events,
+            which,
+            when,
+            public(harm),
+        )
+
+
+def _few_survivors(
+    study: Study,
+    follow_up: FollowUp,
+    measures: Sequence[Measure],
+    arms: dict[int, BoolArray],
+    latest: float,
+) -> Iterator[Fact]:
+    """A risk near 1 is as hard as one near 0. Past ``latest``, censoring is the greater trouble."""
+    times = sorted({time for kind, time, _ in measures if kind == "risk" and time <= latest})
+    for arm, rows in arms.items():
+        gone = (follow_up.had(None, time) | follow_up.censored_before(time) for time in times)
+        counts = [int(np.sum(rows & ~each)) for each in gone]
+        sparse = [pair for pair in zip(times, counts, strict=True) if pair[1] < FEW_EVENTS]
+        if not sparse:
+            continue
+        time, n_rows = sparse[0]
+        harm = "Intervals of risks from then on may be too narrow"
+        if n_rows == 0:
+            harm = (
+                "Its risk of any event is then estimated as 1 with no standard error, so "
+                "intervals of differences and ratios are too narrow"
+            )
+        yield say(
+            "The arm {} has {} still followed and free of events at {}. {}. Use an earlier time, "
+            "or the restricted mean.",
+            study.describe_arm(arm),
+            only(n_rows, "row") if n_rows else say("nobody"),
+            follow_up.describe_time(time),
+            public(harm),
+        )

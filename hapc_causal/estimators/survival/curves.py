@@ -1,0 +1,72 @@
+"""Each arm's risk curve, adjusted and crude."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from hapc_causal._runtime.arrays import FloatArray
+
+if TYPE_CHECKING:
+    from hapc_causal.estimators.survival.analysis import SurvivalAnalysis
+from hapc_causal.analysis.estimands import Estimand
+from hapc_causal.analysis.risk_curves import Curves, Traced, risk_curves, trace, weight_of_an_event
+from hapc_causal.analysis.weights import effective_size
+from hapc_causal.estimators.survival.measures import Measure, from_curves
+from hapc_causal.inference.linearised import Linearised
+
+_MOST_TIMES = 100
+
+
+def curve_times(analysis: SurvivalAnalysis, reported: FloatArray) -> FloatArray:
+    """The reported times, and up to the last of them the times of events, thinned if many."""
+    follow_up = analysis.follow_up
+    events = follow_up.time[follow_up.had(None, reported.max())]
+    if len(np.unique(events)) > _MOST_TIMES:
+        shares = np.linspace(0, 1, _MOST_TIMES // 2)
+        # By rank and by the clock, so that neither a rush of events nor a lull is drawn coarsely.
+        even = np.sort(events)[np.searchsorted(np.sort(events), shares[:-1] * events.max())]
+        events = np.append(np.quantile(events, shares, method="inverted_cdf"), even)
+    return np.union1d(events, reported)
+
+
+def arm_curves(
+    analyses: Sequence[SurvivalAnalysis], cause: int | None, times: FloatArray
+) -> Curves:
+    study, had = analyses[0].study, analyses[0].follow_up.had(cause)
+    weights = [weight_of_an_event(study, study.arm == arm, had) for arm in study.arms]
+    return risk_curves(analyses, [_trace(one, cause, times) for one in analyses], weights)
+
+
+def _trace(analysis: SurvivalAnalysis, cause: int | None, times: FloatArray) -> Traced:
+    usual, sizes = analysis.estimands(Measure("risk", times[-1], cause)), list[list[float]]()
+
+    def in_order() -> Iterator[tuple[Estimand, list[Linearised]]]:
+        for by_repeat in analysis.curves(times.tolist(), analysis.study.arms):
+            sizes.append([effective_size(arm.known) for arm in by_repeat[0].values()])
+            for one in (one for one in usual if one.null != 1):
+                yield one, [from_curves(analysis.follow_up, own, one) for own in by_repeat]
+
+    # The sizes fill as the curves are traced, which saves a second pass.
+    return trace(analysis, in_order(), sizes)
+
+
+def crude_curves(
+    analyses: Sequence[SurvivalAnalysis], cause: int | None, times: FloatArray
+) -> FloatArray:
+    """Kaplan and Meier's, or Aalen and Johansen's, risks, of shape (n_arms, n_times)."""
+    risks = []
+    for analysis in analyses:
+        means = [
+            one for one in analysis.estimands(Measure("risk", times[-1], cause)) if one.null is None
+        ]
+        curves = analysis.crude().curves(times.tolist(), analysis.study.arms)
+        risks.append(
+            [
+                [from_curves(analysis.follow_up, arms, one).value for one in means]
+                for (arms,) in curves
+            ]
+        )
+    return np.mean(risks, axis=0).T

@@ -1,0 +1,223 @@
+"""Measuring every factor that the search could add, in one pass over the rows."""
+
+import numpy as np
+
+from hapc_causal._constants import MIN_SUPPORT
+from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.compilation import compiled
+from hapc_causal.extensions.knots.terms import ABOVE, BELOW, FALL, LINE, RISE, SIGN, Factor
+
+
+class Candidates:
+    """Every factor with a knot on a grid of quantiles of the given columns of ``X``.
+
+    Candidate ``4 * b + shape`` has its knot at the lower edge of bin b. A column's first bin has
+    no such edge, and holds the line in the place of ``RISE``.
+    """
+
+    def __init__(self, X: FloatArray, columns: IntArray, n_bins: int) -> None:
+        ordered = np.sort(X[:, columns], axis=0)
+        edges = [_edges(column, n_bins) for column in ordered.T]
+        self.sizes = np.array([len(edge) for edge in edges], dtype=np.intp)
+        self.starts = np.concatenate([[0], np.cumsum(self.sizes)]).astype(np.intp)
+        self.knots = np.concatenate(edges)
+        self.columns = np.repeat(columns, 4 * self.sizes)
+        self.shapes = np.tile(np.arange(4), len(self.knots))
+        self.shapes[4 * self.starts[:-1] + RISE] = LINE
+
+        # Rows at a column's median are left out, and their sums found by subtraction. That makes
+        # a rare code cost only the rows that have it.
+        medians, values = ordered[len(X) // 2], X[:, columns]
+        bins = np.empty((len(X) + 1, len(columns)), dtype=np.intp, order="F")
+        for j, edge in enumerate(edges):
+            bins[:, j] = np.searchsorted(edge[1:], np.append(values[:, j], medians[j]), "right")
+        bins += self.starts[:-1]
+        listed = values != medians
+        first_entries = np.concatenate([[0], np.cumsum(listed.sum(axis=1))]).astype(np.intp)
+        self._layout = first_entries, bins[:-1][listed], values[listed], bins[-1].copy()
+        self._medians = medians.copy()
+        self._two_valued = self.starts[:-1][self.sizes == 2]
+
+    def __getitem__(self, index: int) -> Factor:
+        column, shape = int(self.columns[index]), int(self.shapes[index])
+        return Factor(column, shape, float(self.knots[index // 4]))
+
+    def sums(self, cofactor: FloatArray, vectors: FloatArray, power: int = 1) -> FloatArray:
+        """Inner products of ``cofactor * candidate ** power`` with the columns of ``vectors``."""
+        moments = np.zeros((len(self.knots) + 1, power + 1, vectors.shape[1]))
+        out = np.zeros((len(self.knots), 4, vectors.shape[1]))
+        grid = self._medians, self.starts, self.knots
+        _sum_shapes(*self._layout, *grid, cofactor, vectors, moments, out)
+        return out.reshape(-1, vectors.shape[1])
+
+    def norms(self, cofactor: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The squared norm of each candidate times ``cofactor``, and its rows that are nonzero."""
+        vectors = np.ones((len(cofactor), 2))
+        vectors[:, 0] = cofactor * cofactor
+        norms, support = self.sums(1.0 * (cofactor != 0), vectors, power=2).T
+        # A hinge is nonzero where the step with its knot and side is.
+        support = support.reshape(-1, 4)[:, [ABOVE, BELOW, ABOVE, BELOW]]
+        # The slope of a line through two values rests on the rarer of them.
+        support[self._two_valued, RISE] = support[self._two_valued + 1].min(axis=1)
+        return norms, support.ravel()
+
+
+def _edges(ordered: FloatArray, n_bins: int) -> FloatArray:
+    """Zero, for the line, then midpoints between neighbouring values at evenly spaced ranks."""
+    upper = np.flatnonzero(ordered[1:] != ordered[:-1]) + 1
+    if len(upper) >= n_bins:
+        places = np.searchsorted(upper, np.arange(1, n_bins) * (len(ordered) / n_bins))
+        upper = upper[sorted(set(np.minimum(places, len(upper) - 1).tolist()))]
+    return np.concatenate([[0.0], (ordered[upper - 1] + ordered[upper]) / 2])
+
+
+@compiled
+def _sum_shapes(
+    first_entries: IntArray,
+    bins: IntArray,
+    values: FloatArray,
+    median_bins: IntArray,
+    medians: FloatArray,
+    starts: IntArray,
+    knots: FloatArray,
+    cofactor: FloatArray,
+    vectors: FloatArray,
+    moments: FloatArray,
+    out: FloatArray,
+) -> None:
+    """Add up the vectors times powers of x in each bin, then sweep each column down and up.
+
+    The last row of ``moments`` is scratch space.
+    """
+    width, top, spare = vectors.shape[1], moments.shape[1] - 1, len(knots)
+    for i in range(len(cofactor)):
+        scale = cofactor[i]
+        if scale == 0:
+            continue
+        for k in range(width):
+            out[0, 0, k] += scale * vectors[i, k]
+        for entry in range(first_entries[i], first_entries[i + 1]):
+            # Unsigned indices spare the check for negative ones, which blocks vectorising.
+            b, x = np.uintp(bins[entry]), values[entry]
+            for k in range(width):
+                moments[b, 0, k] += scale * vectors[i, k]
+                moments[b, 1, k] += scale * x * vectors[i, k]
+            if top == 2:
+                moments[b, 2, 0] += scale * x * x * vectors[i, 0]
+    for column in range(len(medians)):
+        for k in range(width):
+            rest = out[0, 0, k]
+            for other in range(starts[column], starts[column + 1]):
+                rest -= moments[other, 0, k]
+            for moment in range(top + 1):
+                moments[median_bins[column], moment, k] += rest
+                rest *= medians[column]
+    for column in range(len(medians)):
+        first, end = starts[column], starts[column + 1]
+        for side in range(2):
+            for step in range(end - first - side):
+                added = end - 1 - step if side == 0 else first + step
+                for moment in range(top + 1):
+                    for k in range(width):
+                        so_far = moments[spare, moment, k] if step else 0.0
+                        moments[spare, moment, k] = so_far + moments[added, moment, k]
+                edge, sign = added + side, 1.0 - 2.0 * side
+                knot = knots[edge]
+                # (x - t) or (t - x), or their common square, as a polynomial in x.
+                p, q, r = (-sign * knot, sign, 0.0) if top == 1 else (knot * knot, -2 * knot, 1.0)
+                for k in range(width):
+                    count, linear = moments[spare, 0, k], moments[spare, 1, k]
+                    out[edge, side, k] = count
+                    out[edge, 2 + side, k] = p * count + q * linear + r * moments[spare, top, k]
+
+
+@compiled
+def scan_knots(
+    order: IntArray,
+    x: FloatArray,
+    cofactor: FloatArray,
+    vectors: FloatArray,
+    sums: FloatArray,
+    gains: FloatArray,
+    knots: FloatArray,
+) -> None:
+    """Find each shape's best knot in one column, whose rows ascend in ``order``.
+
+    ``vectors`` holds orthonormal directions and then the residual. A shape's gain is the drop in
+    the residual sum of squares from adding it times ``cofactor``; it is left as it was if too few
+    rows bear it. ``sums`` is scratch space of zeros, of shape (2, 2, vectors.shape[1] + 3).
+    """
+    width = vectors.shape[1]
+    # Only a step gains much from a fine grid.
+    step_spacing, hinge_spacing = len(x) // 2048, len(x) // 48
+    n_rows = n_below = last_step = last_hinge = 0
+    previous = 0.0
+    # The first pass adds up all the rows, and the second those below each knot.
+    for sweep in range(2):
+        for i in order:
+            scale = cofactor[i]
+            if scale == 0:
+                continue
+            splits = sweep == 1 and x[i] > previous and n_below - last_step > step_spacing
+            if sweep == 1 and (n_below == 0 or splits):
+                hinges = n_below - last_hinge > hinge_spacing
+                last_step, last_hinge = n_below, n_below if hinges else last_hinge
+                knot = (previous + x[i]) / 2 if n_below else 0.0
+                first, last = (ABOVE, SIGN) if n_below else (LINE, LINE)
+                for shape in range(first, last + 1):
+                    # The shape is whole * (p + q * x) plus, below the knot, part * (p + q * x).
+                    whole, part = (0.0, 1.0) if shape in (BELOW, FALL) else (1.0, -1.0)
+                    p, q = (-knot, 1.0) if shape in (RISE, FALL, LINE) else (1.0, 0.0)
+                    support = whole * n_rows + part * n_below
+                    if shape == SIGN:
+                        part, support = -2.0, min(support, n_below)
+                    if support < MIN_SUPPORT or (q and n_below and not hinges):
+                        continue
+                    a, b, c, d = whole * p, whole * q, part * p, part * q
+                    spanned = fit = 0.0
+                    for k in range(width):
+                        fit = a * sums[0, 0, k] + b * sums[0, 1, k]
+                        fit += c * sums[1, 0, k] + d * sums[1, 1, k]
+                        spanned += fit * fit
+                    norm, part = 0.0, 0.0 if shape == SIGN else part
+                    for power, factor in enumerate((p * p, 2 * p * q, q * q)):
+                        column = width + power
+                        norm += factor * (whole * sums[0, 0, column] + part * sums[1, 0, column])
+                    unexplained = norm - spanned + fit * fit
+                    gain = fit * fit / unexplained if unexplained > 1e-6 * norm + 1e-9 else 0.0
+                    if gain > gains[shape] + 1e-7:
+                        gains[shape], knots[shape] = gain, knot
+            for k in range(width):
+                sums[sweep, 0, k] += scale * vectors[i, k]
+                sums[sweep, 1, k] += scale * x[i] * vectors[i, k]
+            square = scale * scale
+            for power in range(3):
+                sums[sweep, 0, width + power] += square
+                square *= x[i]
+            n_rows, n_below, previous = n_rows + 1 - sweep, n_below + sweep, x[i]
+
+
+@compiled
+def best_product(
+    fits: FloatArray,
+    unexplained: FloatArray,
+    norms: FloatArray,
+    costs: FloatArray,
+    rss: float,
+    floor: float,
+    n_effective: float,
+) -> int:
+    """The position whose likelihood ratio most exceeds its cost, or -1 if none is new."""
+    best, best_merit = -1, -np.inf
+    for k in range(len(fits)):
+        if unexplained[k] <= 1e-6 * norms[k] + 1e-9:
+            continue
+        left = rss - fits[k] * fits[k] / unexplained[k]
+        ratio = (rss + floor) / (left + floor if left > 0 else floor)
+        # Logarithms are slow, and ratio - 1 is never below one. Many candidates span the same
+        # space, and rounding must not be what chooses among them.
+        if n_effective * (ratio - 1) - costs[k] > best_merit + 1e-5:
+            merit = n_effective * np.log(ratio) - costs[k]
+            if merit > best_merit + 1e-5:
+                best, best_merit = k, merit
+    return best

@@ -1,0 +1,118 @@
+"""The one specification of a fit, which the learners and every causal estimator share."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+from hapc_causal import _constants as constants
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.extensions import EXTENSIONS
+from hapc_causal.extensions.first_order import with_smooth_bases
+from hapc_causal.fitting.options import check_choice, check_count, read_names
+
+ORDER_RULES = ("forward", "lookahead", "global")
+# A basis's order and rank are searched with the first method.
+METHODS = {"library": ("ridge", "lasso"), "pchal": ("lasso",), "pchar": ("ridge",)}
+SINGLE_EXTENSIONS = ("knots", "stacking", "random_effects")
+LIBRARY_EXTENSIONS = ("first_order", *SINGLE_EXTENSIONS)
+
+_PAPERS_FOLDS = 5
+_WHY_NOT = {
+    "hidden_groups": "is for the scikit-learn learners. Here, name the clusters instead",
+    "double_selection": "needs a treatment and an outcome, and a learner has one target",
+}
+
+
+@dataclass(frozen=True)
+class FitSpec:
+    """Which members of the family are tried: each of ``bases`` with each of ``methods``.
+
+    Attributes
+    ----------
+    max_degree : int, None or one of ``ORDER_RULES``
+    extensions : names from ``EXTENSIONS``
+    is_library : bool
+        Whether the mean is a member even if ``max_degree`` is fixed.
+    n_components, grid, decay, paper_tuning, n_landmarks, estimators
+        The learners' own options. ``grid`` holds values of λ, or numbers of gradient steps.
+    """
+
+    bases: tuple[str, ...]
+    methods: tuple[str, ...]
+    max_degree: int | str | None
+    extensions: tuple[str, ...]
+    is_library: bool = False
+    n_components: int | str | None = "auto"
+    grid: FloatArray | None = None
+    decay: float | str = "auto"
+    paper_tuning: bool = False
+    n_landmarks: int | str | None = "auto"
+    estimators: Sequence[tuple[str, Any]] = ()
+
+    @classmethod
+    def of(
+        cls,
+        methods: Sequence[str],
+        max_degree: Any,
+        extensions: tuple[str, ...],
+        basis: str = "zero_order",
+        **options: Any,
+    ) -> Self:
+        """With what ``max_degree="auto"`` and the ``extensions`` imply."""
+        check_count("max_degree", max_degree, 0, ["auto", *ORDER_RULES])
+        if max_degree == "auto":
+            max_degree = "lookahead" if set(extensions) - {"hidden_groups"} else "forward"
+        bases = with_smooth_bases([basis]) if "first_order" in extensions else (basis,)
+        return cls(bases, tuple(methods), max_degree, extensions, **options)
+
+    @classmethod
+    def for_nuisances(cls, learner: Any, max_degree: Any, extensions: Any) -> Self:
+        """From the options of a causal estimator."""
+        check_choice("learner", learner, METHODS)
+        is_library = learner == "library"
+        automatic = (*LIBRARY_EXTENSIONS, "double_selection") if is_library else SINGLE_EXTENSIONS
+        chosen = read_extensions(extensions, automatic, refused="hidden_groups")
+        return cls.of(METHODS[learner], max_degree, chosen, is_library=is_library)
+
+    @property
+    def rule(self) -> str | None:
+        """The rule that chooses the order, if it is not fixed."""
+        return self.max_degree if isinstance(self.max_degree, str) else None
+
+    @property
+    def ceiling(self) -> int | None:
+        """The highest order that is allowed, or None for any."""
+        return None if isinstance(self.max_degree, str) else self.max_degree
+
+    @property
+    def chooses_rank(self) -> bool:
+        return isinstance(self.n_components, str)
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether the options leave nothing to tune."""
+        searched = self.rule or self.chooses_rank or self.extensions
+        return not searched and self.grid is not None and len(self.grid) == 1
+
+    @property
+    def searches_columns(self) -> bool:
+        """Whether some member's columns are chosen by looking at the target."""
+        return bool({"knots", "directions"} & set(self.extensions))
+
+    @property
+    def n_folds(self) -> int:
+        return constants.SEARCH_FOLDS if self.searches_columns else _PAPERS_FOLDS
+
+
+def read_extensions(value: Any, automatic: Collection[str], refused: str) -> tuple[str, ...]:
+    """The option ``extensions`` as names, in their usual order."""
+    is_auto = isinstance(value, str) and value == "auto"
+    if not is_auto and not isinstance(value, str | Collection):
+        raise ValueError(
+            "extensions must be 'auto', () for the paper's method alone, or a list of names such "
+            f"as ['knots'], not {value!r}."
+        )
+    names = automatic if is_auto else read_names("extensions", value, EXTENSIONS)
+    if refused in names:
+        raise ValueError(f"The extension {refused!r} {_WHY_NOT[refused]}. Leave it out.")
+    return tuple(name for name in EXTENSIONS if name in names)

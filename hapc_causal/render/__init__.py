@@ -1,0 +1,1 @@
+"""Facts and tables as text, HTML and plots."""

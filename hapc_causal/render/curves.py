@@ -1,0 +1,83 @@
+"""Risk curves, as a table and as a plot."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._facts import Fact, Wording, named
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.analysis.base import Analysis
+from hapc_causal.analysis.risk_curves import Curve, Curves
+from hapc_causal.render import plots
+from hapc_causal.render.tables import without_formulas
+
+if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+
+
+def curve_table(
+    by_cause: Sequence[tuple[Any, Curves]], clock: str, times: Sequence[Any], levels: Sequence[Any]
+) -> pd.DataFrame:
+    """``clock`` names the column of the ``times``."""
+    rows = [
+        (cause, time, name, levels[arm], levels[0], *numbers)
+        for cause, curves in by_cause
+        for (name, arm), curve in curves.items()
+        for time, numbers in zip(times, np.vstack([*vars(curve).values()]).T.tolist(), strict=True)
+    ]
+    labels = ["cause", clock, "estimand", "arm", "reference"]
+    limits = ["ci_lower", "ci_upper", "band_lower", "band_upper"]
+    return without_formulas(pd.DataFrame(rows, columns=[*labels, "estimate", "std_error", *limits]))
+
+
+def panels(n_panels: int, n_arms: int, ax: Axes | None) -> list[Axes]:
+    """Axes one above another, each with room for its table."""
+    first = plots.axes(ax, n_panels * (4.2 + 0.18 * n_arms))
+    if n_panels == 1:
+        return [first]
+    figure = first.figure
+    first.remove()
+    return [figure.add_subplot(n_panels, 1, k + 1) for k in range(n_panels)]
+
+
+def step_curves(
+    analysis: Analysis,
+    times: FloatArray,
+    adjusted: Mapping[tuple[str, int], Curve],
+    crude: FloatArray,
+    cause: Fact,
+    wording: Wording,
+    ax: Axes,
+    differences: bool,
+) -> None:
+    """Either the arms' risks or their differences, each with its band and its crude curve."""
+    compared = analysis.compared
+    x, labels = np.append(0, times), []
+    handles: list[Artist] = []
+    for (name, arm), curve in adjusted.items():
+        if (name == "ATE") != differences:
+            continue
+        colour, band = f"C{arm}", np.pad(curve.band, ((0, 0), (1, 0)))
+        ax.fill_between(x, band[0], band[1], step="post", color=colour, alpha=0.18, linewidth=0)
+        handles += ax.step(x, np.append(0, curve.estimate), where="post", color=colour)
+        plain = np.append(0, crude[arm] - differences * crude[0])
+        ax.step(x, plain, ":", where="post", color=colour, linewidth=1.2)
+        labels.append(
+            wording(compared.versus(arm, 0) if differences else compared.describe_arm(arm))
+        )
+    handles.append(ax.fill_between([], [], color="0.4", alpha=0.25, linewidth=0))
+    handles += ax.plot([], [], ":", color="0.4")
+    plots.legend(ax, handles, [*labels, f"{100 * analysis.level:g}% simultaneous band", "crude"])
+    if differences:
+        ax.axhline(0, **plots.GUIDE)
+    else:
+        ax.set_ylim(bottom=0)
+    what = "Difference in risk" if differences else "Risk"
+    ax.set_ylabel(f"{what} of {wording(cause)}", **plots.LITERAL)
+    treatment = wording(named(compared.treatment_name))
+    ax.set_title(f"Adjusted {what.lower()}, by {treatment}", **plots.LITERAL)

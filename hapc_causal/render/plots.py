@@ -1,0 +1,191 @@
+"""Drawing tables with matplotlib, which is imported only when a plot is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.analysis.estimands import RATIOS
+from hapc_causal.inference.intervals import Estimate
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# For the user's text, which must not be read as mathematics or as TeX.
+LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
+GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 1, "linestyle": "--", "zorder": 0}
+MOST_COVARIATES = 30
+# The usual limit on a standardised difference.
+_BALANCED = 0.1
+
+
+def forest(
+    labels: Sequence[str],
+    estimates: Sequence[Estimate],
+    title: str,
+    level: float,
+    ratios: bool,
+    ax: Axes | None,
+) -> Axes:
+    labels = [
+        f"{label} (undefined)" if np.isnan(one.estimate) else label
+        for label, one in zip(labels, estimates, strict=True)
+    ]
+    ax = axes_with_rows(ax, labels)
+    values, lower, upper = np.transpose([(one.estimate, *one.ci) for one in estimates])
+    ax.hlines(np.arange(len(values)), lower, upper, color="C0")
+    ax.plot(values, np.arange(len(values)), "s", color="C0")
+    ax.axvline(1 if ratios else 0, **GUIDE)
+    if ratios:
+        ax.set_xscale("log")
+        _plain_log_ticks(ax, "x")
+    ax.set_title(title, **LITERAL)
+    ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
+    return ax
+
+
+def banded_curve(x: pd.Series, table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
+    ax, percent = axes(ax), f"{100 * level:g}%"
+    ax.plot(x, table["estimate"], color="C0")
+    for name, label in (("ci", f"{percent} interval at each value"), ("band", f"{percent} band")):
+        limits = table[f"{name}_lower"], table[f"{name}_upper"]
+        shade = 0.3 if name == "ci" else 0.15
+        ax.fill_between(x, *limits, color="C0", alpha=shade, linewidth=0, label=label)
+    return ax
+
+
+def effect_curve(
+    table: pd.DataFrame, modifier: str, effect: str, level: float, ax: Axes | None
+) -> Axes:
+    ax = banded_curve(table["value"], table, level, ax)
+    ax.axhline(0, **GUIDE)
+    ax.set_title(effect, **LITERAL)
+    ax.set_xlabel(modifier, **LITERAL)
+    ax.set_ylabel("Average effect")
+    ax.margins(x=0)
+    ax.legend(frameon=False)
+    return ax
+
+
+def overlap(names: list[str], samples: list[FloatArray], xlabel: str, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    top = 1.0 if len(names) == 2 else 1.05 * max(sample.max() for sample in samples)
+    edges = np.linspace(0, top, 41)
+    handles = []
+    for k, sample in enumerate(samples):
+        shares = np.histogram(sample, edges)[0] / len(sample)
+        handles.append(ax.stairs(shares, edges, color=f"C{k}", linewidth=1.5))
+        if len(names) == 2:
+            ax.stairs(shares, edges, color=f"C{k}", fill=True, alpha=0.25)
+    legend(ax, handles, names)
+    ax.set_xlabel(xlabel, **LITERAL)
+    ax.set(title="Overlap", ylabel="Share of rows", xlim=(0, top))
+    return ax
+
+
+def weights(table: pd.DataFrame, treatment: str, ax: Axes | None) -> Axes:
+    pairs = zip(table["arm"], table["share_at_bound"], strict=True)
+    ax = axes_with_rows(ax, [f"{treatment} = {a}\n{share:.1%} at the bound" for a, share in pairs])
+    ax.barh(table.index, table["n_rows"], 0.6, color="0.8", label="with an outcome")
+    ax.barh(table.index, table["effective_size"], 0.35, label="effective, once weighted")
+    ax.set(title="What weighting costs", xlabel="Rows", ylim=(len(table) + 0.1, -0.5))
+    ax.legend(frameon=False, ncols=2, loc="lower left")
+    return ax
+
+
+def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    sizes = table.set_index("covariate").abs()
+    shown = sizes.iloc[np.argsort(-sizes.max(axis=1).to_numpy())[:MOST_COVARIATES]]
+    shown = shown.sort_values("before", ascending=False)
+    ax = axes_with_rows(ax, shown.index, row_height=0.22)
+    rows = np.arange(len(shown))
+    ax.plot(shown["before"], rows, "o", color="0.4", fillstyle="none", label="before weighting")
+    ax.plot(shown["after"], rows, "o", label="after")
+    ax.axvline(_BALANCED, **GUIDE)
+    title = "Balance" + (f": the worst {len(shown)} of {len(sizes)}" * (len(shown) < len(sizes)))
+    ax.set(title=title, xlabel="Absolute standardised mean difference")
+    ax.set_xlim(left=0)
+    ax.legend()
+    return ax
+
+
+def calibration(table: pd.DataFrame, risks: pd.Series, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    ax.plot(table["predicted"], table["observed"], "o-")
+    centre = table["predicted"].mean()
+    ax.axline((centre, centre), slope=1, **GUIDE)
+    ax.set(
+        title=f"Calibration of the {risks.name} model\n{risks['loss']} {risks['risk']:.4g}, "
+        f"against {risks['risk_of_mean']:.4g} for the mean",
+        xlabel="Mean predicted",
+        ylabel="Mean observed",
+    )
+    return ax
+
+
+def risk_by_order(table: pd.DataFrame, ax: Axes | None) -> Axes:
+    ax = axes(ax)
+    orders = np.unique(table["max_degree"])
+    for nuisance, own in table.groupby("nuisance"):
+        position = np.searchsorted(orders, own["max_degree"])
+        ax.plot(position, own["ratio_to_best"], "o-", label=nuisance)
+    ax.set_xticks(range(len(orders)), [str(order) if order else "0 (mean)" for order in orders])
+    if table["ratio_to_best"].max() > 3:
+        ax.set_yscale("log")
+        _plain_log_ticks(ax, "y")
+    ax.set(title="Risk by order", xlabel="Interaction order", ylabel="Held-out risk / the best")
+    ax.legend(frameon=False)
+    return ax
+
+
+def influential_rows(table: pd.DataFrame, estimand: str, ax: Axes | None) -> Axes:
+    ax = axes_with_rows(ax, table.index, row_height=0.25)
+    ax.barh(range(len(table)), table["pull"], 0.6)
+    ax.axvline(0, **GUIDE)
+    scale = f"log {estimand}" if estimand in RATIOS else estimand
+    ax.set(title="The most influential rows", xlabel=f"Pull on the {scale}", ylabel="Index")
+    return ax
+
+
+def axes(ax: Axes | None, height: float = 4.0) -> Axes:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is the 'plot' extra. Run: pip install matplotlib"
+        ) from error
+    return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+
+
+def axes_with_rows(ax: Axes | None, labels: Iterable[object], row_height: float = 0.45) -> Axes:
+    names = [str(label) for label in labels]
+    ax = axes(ax, 1.5 + row_height * len(names))
+    ax.set_yticks(range(len(names)), names, **LITERAL)
+    ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
+    return ax
+
+
+def _plain_log_ticks(ax: Axes, which: str) -> None:
+    """Label a logarithmic axis 0.5, 1, 2, as ratios are read."""
+    from matplotlib import ticker
+
+    axis = ax.xaxis if which == "x" else ax.yaxis
+    low, high = axis.get_view_interval()
+    steps = (1, 2, 5) if high / low < 300 else (1,)
+    narrow = high / low < 5
+    even = ticker.MaxNLocator(8, steps=[1, 2, 5, 10])
+    axis.set_major_locator(even if narrow else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_locator(ticker.NullLocator())
+
+
+def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    """A legend of the user's labels."""
+    for text in ax.legend(handles, labels, frameon=False).get_texts():
+        text.set(**LITERAL)

@@ -1,1 +1,0 @@
-"""The result, its summaries, diagnostics and plots."""

@@ -1,0 +1,1 @@
+"""The one result and its write-up, for any estimator."""

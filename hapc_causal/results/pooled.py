@@ -1,0 +1,100 @@
+"""The one pooled result: what changes when there is an analysis of each imputed data set."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
+
+import pandas as pd
+
+from hapc_causal._facts import Fact, joined, public, say
+from hapc_causal.analysis.base import Description
+from hapc_causal.analysis.estimands import Estimand
+from hapc_causal.inference.intervals import Estimate
+from hapc_causal.inference.pooling import PooledEstimate
+from hapc_causal.render.page import Page
+from hapc_causal.render.tables import cell_rows, headings
+from hapc_causal.results.estimates import Estimates
+from hapc_causal.results.indexed import Indexed
+from hapc_causal.results.result import Result
+
+_RULES = (
+    "Rubin's rules (Rubin, 1987), with ratios on the log scale and small-sample degrees of freedom "
+    "(Barnard and Rubin, 1999)"
+)
+_POOLING = ("Pooling", public(f"{_RULES}. FMI is the fraction of missing information."))
+
+
+class _PooledTables(Estimates):
+    def _frame(self, estimands: Sequence[Estimand], estimates: Sequence[Estimate]) -> pd.DataFrame:
+        pooled = cast(list[PooledEstimate], estimates)
+        return (
+            super()
+            ._frame(estimands, estimates)
+            .assign(
+                df=[one.df for one in pooled],
+                missing_information=[one.missing_information for one in pooled],
+            )
+        )
+
+    def _cells(self, estimands: Sequence[Estimand]) -> list[list[str]]:
+        pooled = cast(list[PooledEstimate], self._estimate(estimands))
+        rows = cell_rows(pooled, [one.null is not None for one in estimands])
+        for one, row in zip(pooled, rows, strict=True):
+            row += [f"{one.df:,.0f}", f"{one.missing_information:.0%}"] if one.df > 0 else ["", ""]
+        return [[*headings(self._analysis.level), "df", "FMI"], *rows]
+
+    def _lead(self) -> Fact:
+        return public(f"Pooled over {len(self._analyses)} imputed data sets.")
+
+
+class Pooled(Result, _PooledTables):
+    """The estimates, Table 1 and figures are of all the data sets, and the rest is the first's."""
+
+    @property
+    def selection(self) -> pd.DataFrame:
+        """Each ``member`` tried in each ``imputation``, with its ``risk`` and ``weight``."""
+        tables = [one.selection().assign(imputation=k) for k, one in enumerate(self._analyses)]
+        return pd.concat(tables, ignore_index=True)
+
+    def _describe(self, estimands: Sequence[Estimand]) -> Description:
+        first = super()._describe(estimands)
+        opening = public(
+            f"Missing values were multiply imputed. We analysed each of {len(self._analyses)} "
+            f"completed data sets in the same way, and pooled the estimates by {_RULES}. What "
+            "follows describes the analysis of the first."
+        )
+        whose = say("The counts, and the lines on the fits, are those of the first.")
+        return replace(
+            first,
+            lead=joined([self._lead(), whose, first.lead]),
+            crude_note=say("A ratio's standard error is that of its logarithm."),
+            facts=[*first.facts, _POOLING],
+            methods=[opening, *first.methods],
+        )
+
+    def _cautions(self) -> list[Fact]:
+        """Those of the first data set that has any."""
+        return next((list(one.doubts) for one in self._analyses if one.doubts), [])
+
+    def _notes(self) -> list[Fact]:
+        n_warned = sum(bool(one.doubts) for one in self._analyses)
+        warned = public(
+            f"There were warnings for {n_warned} of the {len(self._analyses)} data sets. All are "
+            "in .notes."
+        )
+        first = [say("In the first data set: {}", note) for note in super()._notes()]
+        return [warned] * bool(n_warned) + first
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PooledEstimates(_PooledTables, Indexed):
+    """Estimates that :func:`~hapc_causal.pool` combined, indexed like those of one result.
+
+    Each is a :class:`~hapc_causal.inference.pooling.PooledEstimate`.
+    """
+
+    def __getitem__(self, estimand: Any) -> PooledEstimate:
+        return cast(PooledEstimate, super().__getitem__(estimand))
+
+    def _page(self) -> Page:
+        return replace(super()._page(), lead=self._lead(), facts=[_POOLING])

@@ -1,0 +1,1 @@
+"""A data frame to a validated study: its rows, arms, weights and clusters."""

@@ -1,1 +1,0 @@
-"""A data frame to validated arrays."""

@@ -1,1 +1,0 @@
-"""Times to an event: the grid of periods, the hazards, and their targeting."""

@@ -1,0 +1,62 @@
+"""Whether a user's estimator is given NaN, against whether it can in fact be fitted on them."""
+
+import numpy as np
+import pytest
+from sklearn.compose import make_column_transformer
+from sklearn.ensemble import StackingRegressor, VotingRegressor
+from sklearn.impute import SimpleImputer
+from sklearn.linear_model import Ridge
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.tree import DecisionTreeRegressor
+
+from hapc_causal import aipw
+from hapc_causal.adapters.gaps import accepts_nan
+from tests.helpers import cohort
+
+FILL, SQUARE = SimpleImputer(), PolynomialFeatures()
+FILLED = make_pipeline(FILL, Ridge())
+
+
+def by_column(*parts, last=None, first="passthrough", **options):
+    return make_pipeline(first, make_column_transformer(*parts, **options), last or Ridge())
+
+
+@pytest.mark.parametrize(
+    ("estimator", "accepts"),
+    [
+        (by_column((FILL, [0])), True),
+        (by_column((FILL, [0]), (SQUARE, slice(1, 3))), True),
+        (by_column((FILL, [True, False, False]), remainder="passthrough"), True),
+        (by_column((FILL, [0]), remainder="passthrough", first=StandardScaler()), True),
+        (by_column((make_pipeline(FILL, SQUARE), [0, 1]), remainder=SQUARE), True),
+        (by_column((SQUARE, [1]), remainder=FILL), True),
+        (by_column((SQUARE, [1, 2])), True),
+        (by_column((FILL, [1]), remainder="passthrough", last=DecisionTreeRegressor()), True),
+        (by_column((FILL, [1]), remainder="passthrough"), False),
+        (by_column((FILL, [0]), (SQUARE, [0]), last=DecisionTreeRegressor()), False),
+        (make_pipeline(make_union(FILL, make_pipeline(FILL, SQUARE)), Ridge()), True),
+        (make_pipeline(make_union(FILL, StandardScaler()), Ridge()), False),
+        (StackingRegressor([("a", FILLED), ("b", DecisionTreeRegressor())], cv=2), True),
+        (StackingRegressor([("a", FILLED)], cv=2, passthrough=True), False),
+        (VotingRegressor([("a", FILLED), ("b", Ridge())]), False),
+    ],
+)
+def test_the_verdict_is_what_a_fit_shows(estimator, accepts):
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    X[::5, 0] = np.nan
+    assert accepts_nan(estimator, np.isnan(X).any(axis=0)) == accepts
+    if accepts:
+        estimator.fit(X, X[:, 1]).predict(X)
+    else:
+        with pytest.raises(ValueError, match="NaN"):
+            estimator.fit(X, X[:, 1])
+
+
+@pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+def test_the_users_own_imputer_does_the_filling():
+    df = cohort().assign(u=lambda df: df["u"].mask(df["u"] > 0.7))
+    nines = by_column((SimpleImputer(strategy="constant", fill_value=9), [0]), remainder=SQUARE)
+    options = {"outcome_learner": nines, "predictions": {"g1": "g1"}, "n_folds": 1}
+    gappy, filled = (aipw(one, "a", "y", ["u", "v"], **options) for one in (df, df.fillna(9)))
+    assert gappy.estimate == pytest.approx(filled.estimate)

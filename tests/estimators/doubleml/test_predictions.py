@@ -1,0 +1,297 @@
+"""`doubleml_predictions` against DoubleML's own fits, `aipw`, and known effects."""
+
+import doubleml as dml
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy.special import expit
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import hapc_causal as hc
+from tests.helpers import cohort
+
+pytestmark = pytest.mark.filterwarnings("error::hapc_causal.HAPCWarning")
+PLR, IRM, PLIV, IIVM = dml.DoubleMLPLR, dml.DoubleMLIRM, dml.DoubleMLPLIV, dml.DoubleMLIIVM
+W = ["u", "v"]
+
+
+@pytest.fixture(autouse=True)
+def _seed_the_folds():
+    np.random.seed(0)  # noqa: NPY002
+
+
+def make(kind, data, regressor=None, classifier=None, **options):
+    r, c = regressor or DummyRegressor(), classifier or DummyClassifier()
+    learners = {PLR: [r, r], IRM: [r, c], PLIV: [r, r, r], IIVM: [r, c, c]}[kind]
+    learners += [r] * (options.get("score") == "IV-type")
+    return kind(data, *learners, **{"n_folds": 2, **options})
+
+
+def fit(kind, data, **options):
+    model = make(kind, data, **options)
+    return model.fit(external_predictions=hc.doubleml_predictions(model, data, max_degree=1))
+
+
+def linear_study(n=400, seed=0):
+    """Linear models are right, and every effect is 1. Columns in 0 and 1 have short names."""
+    rng = np.random.default_rng(seed)
+    u, v, hidden, *noise = rng.normal(size=(8, n))
+    df = pd.DataFrame({"u": u, "v": v, "a": rng.binomial(1, expit(0.6 * u)), "dose": u + noise[0]})
+    df["dose2"] = 0.7 * df["dose"] - v + noise[1]
+    df["z"], df["push"] = rng.binomial(1, expit(0.5 * u)), u + noise[2]
+    df["t"] = 1 * (3 * df["z"] + hidden + 0.3 * v > 1.5)
+    df["s"] = df["t"] * df["z"]
+    df["r"] = np.maximum(df["t"], df["z"])
+    df["taken"] = 2 * df["z"] + df["push"] + hidden + v
+    return df.assign(base=2 * u + v + noise[3] + hidden)
+
+
+def linear_data(treatments, instruments=None, n=400, **options):
+    df = linear_study(n)
+    df["y"] = df["base"] + df[treatments].sum(axis=1)
+    return dml.DoubleMLData(df, "y", treatments, W, z_cols=instruments, **options)
+
+
+def subgroups(always, never):
+    return {"subgroups": {"always_takers": always, "never_takers": never}}
+
+
+@pytest.mark.parametrize(
+    ("kind", "treatments", "instruments", "options"),
+    [
+        (PLR, ["a"], None, {}),
+        (PLR, ["a"], None, {"score": "IV-type"}),
+        (PLR, ["dose"], None, {"n_rep": 2}),
+        (PLR, ["dose"], None, {"score": "IV-type"}),
+        (PLR, ["dose", "dose2", "a"], None, {}),
+        (IRM, ["a"], None, {"score": "ATTE", "n_rep": 3}),
+        (PLIV, ["t"], "z", {}),
+        (PLIV, ["taken"], "z", {"score": "IV-type"}),
+        (PLIV, ["taken"], "push", {}),
+        (PLIV, ["taken"], ["z", "push"], {}),
+        (IIVM, ["t"], "z", {}),
+        (IIVM, ["s"], "z", subgroups(False, True)),
+        (IIVM, ["r"], "z", subgroups(True, False)),
+    ],
+)
+def test_it_agrees_with_doublemls_fits_of_the_right_models(kind, treatments, instruments, options):
+    data = linear_data(treatments, instruments, n=800)
+    ours = fit(kind, data, **options)
+    own = make(kind, data, LinearRegression(), LogisticRegression(), **options)
+    own.set_sample_splitting(ours.smpls).fit()
+    assert np.all(np.abs(ours.coef - own.coef) < 0.6 * own.se)
+    assert_allclose(ours.se, own.se, rtol=0.2)
+    for name, predicted in ours.predictions.items():
+        assert (
+            np.sqrt(np.mean((predicted - own.predictions[name]) ** 2)) < 0.1 + 0.2 * predicted.std()
+        )
+
+
+@pytest.mark.parametrize(
+    ("binary", "learner", "cluster"), [(False, "library", None), (True, "pchar", "k")]
+)
+def test_irm_is_aipw(binary, learner, cluster):
+    df = cohort(200, binary=binary).assign(k=np.arange(200) // 4)
+    df.loc[::9, "u"] = np.nan
+    options = {"learner": learner, "max_degree": 1}
+    with pytest.warns(hc.HAPCWarning, match="Covariates are missing"):
+        result = hc.aipw(df, "a", "y", W, n_folds=2, n_repeats=2, cluster=cluster, **options)
+    repeats = [rows for _, rows in result.predictions.groupby("repeat")]
+    folds = [rows["fold"].to_numpy() for rows in repeats]
+    splits = [[(np.flatnonzero(f != k), np.flatnonzero(f == k)) for k in (0, 1)] for f in folds]
+    units = [[tuple([df["k"][part].unique()] for part in s) for s in each] for each in splits]
+
+    data = dml.DoubleMLData(df, "y", "a", W, cluster_cols=cluster, force_all_x_finite="allow-nan")
+    model = make(IRM, data).set_sample_splitting(splits, cluster and units)
+    predictions = hc.doubleml_predictions(model, data, **options)
+    for theirs, ours in {"ml_g0": "q0", "ml_g1": "q1", "ml_m": "g1"}.items():
+        assert_allclose(predictions["a"][theirs].T, [rows[ours] for rows in repeats])
+    model.fit(external_predictions=predictions)
+    assert model.coef[0] == pytest.approx(result.estimate, abs=0.1 * result.std_error)
+
+
+def test_irm_is_aipw_where_folds_share_their_tuning():
+    df = cohort(14_000)
+    fits = hc.aipw(df, "a", "y", W, n_folds=4, max_degree=1).predictions
+    splits = [
+        (np.flatnonzero(fits["fold"] != k), np.flatnonzero(fits["fold"] == k)) for k in range(4)
+    ]
+    data = dml.DoubleMLData(df, "y", "a", W)
+    model = make(IRM, data).set_sample_splitting(splits)
+    predictions = hc.doubleml_predictions(model, data, max_degree=1)["a"]
+    for theirs, ours in {"ml_g0": "q0", "ml_g1": "q1", "ml_m": "g1"}.items():
+        assert_allclose(predictions[theirs][:, 0], fits[ours])
+
+
+@pytest.mark.parametrize("treatment", ["a", "dose"])
+def test_a_large_effect_is_estimated_as_well_as_a_small_one(treatment):
+    df, errors = linear_study(200), []
+    for effect in (0, 50):
+        np.random.seed(0)  # noqa: NPY002
+        df = df.assign(y=df["base"] + df["u"] ** 2 + effect * df[treatment])
+        errors.append(fit(PLR, dml.DoubleMLData(df, "y", treatment, W)).coef[0] - effect)
+    assert errors[0] == pytest.approx(errors[1], abs=0.03)
+
+
+def test_two_values_need_not_be_0_and_1():
+    df, estimates = cohort(150), []
+    for a in (df["a"], 3 + 2 * df["a"]):
+        np.random.seed(0)  # noqa: NPY002
+        estimates.append(fit(PLR, dml.DoubleMLData(df.assign(a=a), "y", "a", W)).coef[0])
+    assert estimates[0] == pytest.approx(2 * estimates[1])
+
+
+@pytest.mark.parametrize(("kind", "treatment", "z"), [(PLR, "dose", None), (IIVM, "s", "z")])
+def test_a_binary_outcome_gets_probabilities(kind, treatment, z):
+    df = linear_study(200).assign(y=lambda df: df["base"] > 2).astype({"y": int})
+    predictions = fit(kind, dml.DoubleMLData(df, "y", treatment, W, z_cols=z)).predictions
+    for name in {"ml_l", "ml_g0", "ml_g1"} & set(predictions):
+        assert 0 < predictions[name].min() < predictions[name].max() < 1
+    if kind is IIVM:
+        assert not predictions["ml_r0"].any()
+
+
+def test_other_treatments_are_covariates_only_if_the_data_says_so():
+    data = linear_data(["dose", "dose2"], use_other_treat_as_covariate=False)
+    # Left out, the second dose adds 0.7 of its effect to the first's.
+    assert fit(PLR, data).coef[0] == pytest.approx(1.7, abs=0.25)
+
+
+def test_a_row_cannot_change_its_own_predictions_and_nothing_is_changed():
+    df = cohort(120)
+    data = dml.DoubleMLData(df, "y", "a", W)
+    model, before = make(PLR, data), df.copy()
+    held_out = model.smpls[0][0][1]
+    one = hc.doubleml_predictions(model, data, max_degree=1)["a"]
+    pd.testing.assert_frame_equal(df, before)
+    before.loc[held_out, ["a", "y"]] = 1 - df[["a", "y"]]
+    data = dml.DoubleMLData(before, "y", "a", W)
+    model = make(PLR, data).set_sample_splitting(model.smpls)
+    other = hc.doubleml_predictions(model, data, max_degree=1)["a"]
+    for name in one:
+        assert_array_equal(one[name][held_out], other[name][held_out])
+        assert not np.allclose(one[name], other[name])
+
+
+def villages(seed=1):
+    """Treatment and covariates belong to the village, and each is seen in six waves."""
+    rng, village = np.random.default_rng(seed), np.arange(360) // 6
+    traits = rng.normal(size=(60, 2))
+    df = pd.DataFrame(traits[village], columns=W).assign(village=village, wave=np.arange(360) % 6)
+    df["a"] = rng.binomial(1, expit(0.5 * traits[:, 0]))[village]
+    return df.assign(
+        y=df["a"] + df["u"] + 0.5 * rng.normal(size=60)[village] + rng.normal(size=360)
+    )
+
+
+@pytest.mark.parametrize(("clusters", "n_folds"), [(["village"], 5), (["wave", "village"], 3)])
+def test_villages_are_not_memorised(clusters, n_folds):
+    df = villages()
+    data = dml.DoubleMLData(df, "y", "a", W, cluster_cols=clusters)
+    model = make(IRM, data, n_folds=n_folds)
+    model.fit(external_predictions=hc.doubleml_predictions(model, data))
+    assert abs(model.coef[0] - 1) < 2 * model.se[0] < 1
+    propensity = model.predictions["ml_m"].ravel()
+    assert -np.log(np.where(df["a"], propensity, 1 - propensity)).mean() < 0.8
+
+
+@pytest.mark.parametrize("form", ["codes", "dummies"])
+def test_a_site_that_is_also_the_cluster_warns(form):
+    df = cohort(120).assign(site=np.arange(120) % 10 * 7 % 23)
+    named = df["site"].rename("code") if form == "codes" else pd.get_dummies(df["site"], "is")
+    df = pd.concat([df[[*W, "a", "y", "site"]], named], axis=1)
+    with pytest.warns(hc.HAPCWarning, match="the site is not adjusted for"):
+        fit(PLR, dml.DoubleMLData(df, "y", "a", cluster_cols="site"))
+
+
+def test_a_stray_value_is_named_and_does_no_harm():
+    df = cohort()
+    df.loc[0, "u"] = 9999
+    with pytest.warns(hc.HAPCWarning, match="'u' has a stray value"):
+        assert abs(fit(IRM, dml.DoubleMLData(df, "y", "a", W)).coef[0] - 1) < 0.5
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"data": cohort(99)}, "99 rows"),
+        ({"data": cohort(100)[::-1]}, "'y' has other values, or another order"),
+        ({"d_cols": "g1"}, "treatments are 'g1'"),
+        ({"y_col": "q0"}, "y_col is 'q0'"),
+        ({"x_cols": ["u"]}, "x_cols"),
+        ({"cluster_cols": "q1"}, "only one of the two has cluster_cols"),
+    ],
+)
+def test_other_data_is_refused(change, message):
+    options = {"data": cohort(100), "y_col": "y", "d_cols": "a", "x_cols": W}
+    model = make(PLR, dml.DoubleMLData(**options))
+    with pytest.raises(ValueError, match=message):
+        hc.doubleml_predictions(model, dml.DoubleMLData(**options | change))
+
+
+@pytest.mark.parametrize("name", ["y", "a", "u"])
+def test_a_frame_that_changed_under_the_model_is_refused(name):
+    df = cohort(60)
+    data = dml.DoubleMLData(df, "y", "a", W)
+    model = make(PLR, data)
+    df[name] = 1 - df[name]
+    with pytest.raises(ValueError, match=f"'{name}' has changed"):
+        hc.doubleml_predictions(model, data)
+
+
+def test_a_copy_of_the_data_will_do_but_not_a_frame():
+    model = make(PLR, dml.DoubleMLData(cohort(60), "y", "a", W))
+    copy = dml.DoubleMLData(cohort(60), "y", "a", W)
+    assert hc.doubleml_predictions(model, copy, max_degree=0)["a"]["ml_l"].shape == (60, 1)
+    with pytest.raises(TypeError, match="not a DataFrame"):
+        hc.doubleml_predictions(model, cohort(60))
+
+
+def test_splits_that_cannot_be_fitted_are_refused():
+    data = dml.DoubleMLData(cohort(60).assign(a=1 * (np.arange(60) == 0)), "y", "a", W)
+    with pytest.raises(ValueError, match="'a' does not vary"):
+        hc.doubleml_predictions(make(PLR, data), data)
+    with pytest.raises(ValueError, match="Sample splitting not specified"):
+        hc.doubleml_predictions(make(PLR, data, draw_sample_splitting=False), data)
+
+
+def test_other_models_are_refused_by_name():
+    class Mine(PLR):
+        pass
+
+    data = dml.DoubleMLData(cohort(60), "y", "a", W)
+    r, c = DummyRegressor(), DummyClassifier()
+    others = [Mine(data, r, r), dml.DoubleMLAPO(data, r, c, 1), dml.DoubleMLQTE(data, c, c), data]
+    for model in others:
+        with pytest.raises(TypeError, match=f"not {type(model).__name__}"):
+            hc.doubleml_predictions(model, data)
+
+
+def never_offered(flip=False, instruments=None):
+    """Nobody with a high ``v`` has z = 1, or if ``flip`` has z = 0."""
+    df = linear_study(300)
+    df["z"] = (df["z"] & (df["v"] < 0.5)) ^ flip
+    treatment = "t" if instruments else "z"
+    return dml.DoubleMLData(df, "base", treatment, W, z_cols=instruments)
+
+
+@pytest.mark.parametrize(
+    ("kind", "data", "options", "words"),
+    [
+        (IRM, {}, {}, 'v over 0.* was treated.*score="ATTE"'),
+        (IRM, {"flip": True}, {"score": "ATTE"}, "v over 0.* was untreated"),
+        (PLR, {}, {}, "was treated.*same for everyone"),
+        (IIVM, {"instruments": "z"}, {}, "v over 0.* had z = 1"),
+    ],
+)
+def test_a_failure_of_positivity_is_named(kind, data, options, words):
+    data = never_offered(**data)
+    with pytest.warns(hc.HAPCWarning, match=f"Poor overlap in 'z'.*{words}"):
+        hc.doubleml_predictions(make(kind, data, **options), data, learner="pchar", max_degree=1)
+
+
+def test_the_effect_on_the_treated_does_not_need_the_never_treated():
+    data = never_offered()
+    hc.doubleml_predictions(make(IRM, data, score="ATTE"), data, learner="pchar", max_degree=1)

@@ -1,0 +1,267 @@
+"""`longitudinal_tmle` against `ltmle`'s numbers, `tmle`, and simulated truths."""
+
+import pickle
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.dummy import DummyClassifier, DummyRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.tree import DecisionTreeClassifier
+
+from benchmarks.longitudinal_scenarios import SCENARIOS, arguments, simulate, truth
+from hapc_causal import HAPCWarning, longitudinal_tmle, pool, tmle
+from tests.estimators.longitudinal.helpers import (
+    END,
+    REFERENCE,
+    STUDIES,
+    SURVIVAL,
+    estimates,
+    exact,
+    once_ill,
+    parametric,
+)
+from tests.helpers import cohort
+
+EXPECTED = pd.read_csv(REFERENCE / "longitudinal_expected.csv")
+RULES = {"never": 0, "always": 1, "dynamic": once_ill, "natural": None, "grace": [None, 1, 1]}
+pytestmark = pytest.mark.filterwarnings("ignore:Few follow|Among the followers")
+
+
+def scenario(name, n, seed=0):
+    return simulate(SCENARIOS[name], n, seed), arguments(SCENARIOS[name])
+
+
+@pytest.mark.parametrize("study", STUDIES)
+def test_cell_means_give_the_numbers_of_ltmle(study):
+    result = exact(STUDIES[study], strategies=RULES)
+    rows = EXPECTED[EXPECTED["study"] == study]
+    assert len(rows) > 0
+    for row in rows.itertuples():
+        own = result if study == "end" else result.risk(row.period, row.cause)
+        rules = row.rule.split(" - ")
+        found = own["ATE", *rules] if rules[1:] else own["EY0", *rules]
+        assert found.estimate == pytest.approx(row.estimate, abs=1e-7)
+        assert found.std_error == pytest.approx(row.se, rel=1e-5)
+
+
+@pytest.mark.parametrize("df", [END, SURVIVAL], ids=["end", "survival"])
+@pytest.mark.parametrize("wrong", ["outcome", "weights"])
+def test_either_set_of_models_may_be_wrong(df, wrong):
+    options = {"outcome_learner": DummyRegressor()}
+    if wrong == "weights":
+        options = {"propensity_learner": DummyClassifier(), "censoring_learner": DummyClassifier()}
+    found = estimates(exact(df, **options))[:, 0]
+    np.testing.assert_allclose(found, estimates(exact(df))[:, 0], atol=1e-7)
+
+
+def test_whole_weights_act_as_copies_of_people():
+    df = SURVIVAL.assign(size=1 + SURVIVAL["id"] % 2)
+    copies = pd.concat([df, df[df["size"] == 2].assign(id=lambda df: -df["id"])])
+    weighted = estimates(exact(df, weights="size"))[:, 0]
+    np.testing.assert_allclose(weighted, estimates(exact(copies))[:, 0], atol=1e-7)
+
+
+def test_clusters_of_copies_keep_the_standard_error():
+    copies = pd.concat([END, END.assign(id=-END["id"])]).assign(twin=lambda df: df["id"].abs())
+    np.testing.assert_allclose(estimates(exact(copies, cluster="twin")), estimates(exact()))
+
+
+def test_a_classifier_can_fit_a_risk():
+    found = exact(SURVIVAL, outcome_learner=DecisionTreeClassifier())
+    np.testing.assert_allclose(estimates(found), estimates(exact(SURVIVAL)), atol=1e-7)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_one_period_is_tmle(binary):
+    df = cohort(300, binary=binary).assign(id=range(300), period=1)
+    found = longitudinal_tmle(df, "a", "u", "v", id="id", period="period", Y="y", n_folds=3)
+    point = tmle(df, "a", "y", ["u", "v"], n_folds=3)
+    assert found.estimate == pytest.approx(point.estimate, abs=1e-6)
+    assert found.std_error == pytest.approx(point.std_error, rel=0.02)
+
+
+def test_the_default_fits_remove_time_varying_confounding():
+    df, options = scenario("curved", 700)
+    result = longitudinal_tmle(df, **options, n_folds=3)
+    true = np.diff(truth("curved", 50_000)[:, 0])[0]
+    assert result.estimate == pytest.approx(true, abs=2.5 * result.std_error)
+    assert result.std_error < 0.2
+    assert "PCHAL" in result.methods()
+
+
+def test_the_default_fits_share_regressions_between_horizons():
+    options = {"id": "id", "period": "period", "event": "outcome", "n_folds": 2}
+    found = longitudinal_tmle(SURVIVAL, "A", "W", "L", learner="pchar", **options)
+    (values, _), (right, errors) = estimates(found).T, estimates(exact(SURVIVAL)).T
+    on_scale = np.where(
+        found.to_frame()["estimand"] == "RR", np.log(abs(values / right)), values - right
+    )
+    assert np.abs(on_scale / errors).max() < 1
+
+
+def test_risk_curves_never_fall_and_their_bands_hold_the_truth():
+    df, options = scenario("competing", 1000)
+    result = parametric(df, **options, times=range(1, 8), n_folds=2)
+    curves = result.curves()
+    for _, curve in curves[curves["estimand"] != "ATE"].groupby(["cause", "arm"], sort=False):
+        assert curve["estimate"].is_monotonic_increasing
+    assert (curves["band_lower"] <= curves["ci_lower"]).all()
+    first = curves[(curves["cause"] == 1) & (curves["estimand"] != "ATE")]
+    true = truth("competing", 50_000)[:, :7].ravel()
+    assert ((first["band_lower"] < true) & (true < first["band_upper"])).all()
+    assert first["estimate"].iloc[-1] == result.risk(7, 1)["EY1"].estimate
+    parts = [result.risk(7, cause).estimate for cause in (1, 2, "any")]
+    assert parts[0] + parts[1] == pytest.approx(parts[2])
+
+
+def test_a_curve_that_would_fall_is_levelled():
+    rng = np.random.default_rng(3)
+    df, options = scenario("competing", 300)
+    df["Y"] = df["Y"].mask(df["period"].isin([3, 5]) & (df["Y"] > 0))
+    df["L2"] = rng.normal(size=len(df))
+    with warnings.catch_warnings(action="ignore", category=HAPCWarning):
+        curves = parametric(df, **options, times=range(1, 7), n_folds=2).curves(1)
+    risks = curves.query("estimand != 'ATE'")["estimate"].to_numpy().reshape(2, -1)
+    assert np.diff(risks).min() == 0
+
+
+def test_a_period_with_no_censoring_or_switching_needs_no_fit():
+    class Refusing(LogisticRegression):
+        def fit(self, X, y, sample_weight=None):
+            raise AssertionError
+
+    df, options = scenario("threshold", 300)
+    df = df[df.groupby("id")["Y"].transform("count") == 1]
+    result = parametric(df, **options, censoring_learner=Refusing())
+    assert set(result.selection["nuisance"]) == {"outcome", "propensity"}
+    weights = result.diagnostics.weights().merge(df).query("A == 1 and strategy == 'early'")
+    assert (weights.groupby("id")["weight"].nunique() == 1).all()
+
+
+def test_no_held_out_outcome_reaches_a_persons_fits():
+    df, options = scenario("feedback", 300)
+    person = df.dropna()["id"].iloc[0]
+    fits = [
+        parametric(one, **options, outcome_learner=LinearRegression())._analysis.repeats[0].later
+        for one in (df, df.assign(Y=df["Y"] + 5 * (df["id"] == person)))
+    ]
+    first = [key for key in fits[0] if key[0] == 0]
+    assert not all(np.allclose(fits[0][key], fits[1][key]) for key in first)
+    for key in first:
+        assert fits[0][key][person] == pytest.approx(fits[1][key][person])
+
+
+@pytest.mark.parametrize(("history", "n_columns"), [(0, 7), (1, 10), ("auto", 16), ("all", 20)])
+def test_the_history_limits_what_a_model_sees(history, n_columns):
+    widths = []
+
+    class Spy(DummyRegressor):
+        def fit(self, X, y, sample_weight=None):
+            widths.append(X.shape[1])
+            return super().fit(X, y)
+
+    df, options = scenario("weak", 1000)
+    parametric(df, **options, outcome_learner=Spy(), history=history, n_folds=1)
+    assert max(widths) == n_columns
+
+
+def test_followers_are_counted_and_few_are_warned_of():
+    df, options = scenario("weak", 1000)
+    with pytest.warns(HAPCWarning, match="Few follow the strategy 'always'"):
+        result = parametric(df, **options, propensity_bound=0.03)
+    last = result.diagnostics.followers().iloc[-1]
+    people = df.groupby("id").agg({"A": "sum", "Y": "count"})
+    assert last["followers"] == ((people["A"] == 6) & (people["Y"] == 1)).sum()
+    weights = result.diagnostics.weights().query("strategy == 'always' and period == 6")["weight"]
+    assert last["effective_size"] == pytest.approx(weights.sum() ** 2 / (weights**2).sum())
+    assert last["n_floored"] == np.isclose(weights, 1 / 0.03).sum() > 0
+
+
+def test_a_history_that_cannot_follow_is_warned_of():
+    df = END.assign(A=END["A"].mask((END["period"] == 2) & (END["L"] == 1), 1))
+    with pytest.warns(HAPCWarning, match="Poor overlap: under the strategy 'never'.*period = 2"):
+        exact(df)
+
+
+def test_a_learner_that_rebalances_is_warned_of():
+    df, options = scenario("feedback", 1000)
+    with pytest.warns(HAPCWarning, match="censoring_learner .* not calibrated"):
+        parametric(df, **options, censoring_learner=LogisticRegression(class_weight="balanced"))
+
+
+def test_two_rules_that_one_person_fits_share_their_errors():
+    result = exact(strategies={"always": 1, "grace": [None, 1, 1], "again": 1})
+    (v0, shared), (_, v1) = result.covariance(["EY0", ("EY1", "grace")]).to_numpy()
+    assert shared > 0
+    assert result["ATE", "grace"].std_error ** 2 == pytest.approx(v0 + v1 - 2 * shared)
+    assert result["ATE", "again"].estimate == 0
+    assert len(result.compare()) == 3
+
+
+def test_subgroups_are_the_analyses_of_their_people():
+    alone = exact(END[END["W"] == 1])
+    assert exact().subgroups("W")[1].estimate == pytest.approx(alone.estimate)
+    assert exact().subgroups(END["W"] > 0)[True].estimate == pytest.approx(alone.estimate)
+
+
+def test_crude_means_are_those_of_the_followers():
+    followers = END[END.groupby("id")["A"].transform("sum") == 3]
+    crude = exact()._analysis.crude()
+    found = crude.estimate([crude.estimand("EY1", 1)])[0].estimate
+    assert found.estimate == pytest.approx(followers["outcome"].mean())
+
+
+@pytest.mark.parametrize("df", [END, SURVIVAL], ids=["end", "survival"])
+@pytest.mark.parametrize("strategies", [None, {"<i>as it was": None}], ids=["two", "one"])
+def test_the_write_up(df, strategies, tmp_path):
+    result = exact(df, strategies=strategies).with_labels({"L": "Fever", "period": "Visit"})
+    text = " ".join(str(result).split())
+    assert "covariates, treatment, censoring, outcome" in text
+    assert "a world in which nobody dies" in text
+    assert "we adjusted for Fever" in result.methods()
+    assert list(result.table_one()["covariate"]) == ["People", "W"]
+    html = result.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    assert html.count("[withheld]") == 1
+    assert "<i>as" not in html
+    assert result.plot().has_data()
+    plt.close("all")
+    assert str(pickle.loads(pickle.dumps(result))) == str(result)
+
+
+def test_table_one_balances_the_followers():
+    table = exact().table_one(formatted=False)
+    np.testing.assert_allclose(table["weighted_mean"], END.groupby("id")["W"].first().mean())
+
+
+def test_pooling(tmp_path):
+    rng = np.random.default_rng(0)
+    noise = (rng.random(len(SURVIVAL)) < 0.05 for _ in range(3))
+    results = [exact(SURVIVAL.assign(L=SURVIVAL["L"] ^ flip)) for flip in noise]
+    with warnings.catch_warnings(action="error"):
+        pooled = pool(results)
+    mean = np.mean([one.risk(2, 1).estimate for one in results])
+    assert pooled.risk(2, 1).estimate == pytest.approx(mean)
+    assert pooled.risk(2, 1)["ATE"].missing_information > 0
+    assert pooled.curves(1)["estimate"].iloc[-2] == pytest.approx(mean)
+    assert "Pooled over 3" in pooled.report(tmp_path / "report.html").read_text(encoding="utf-8")
+    with pytest.raises(ValueError, match="differ in the strategies"):
+        pool([results[0], exact(SURVIVAL, strategies={"never": 0, "always": [0, 1, 1]})])
+    rules = [lambda h: h["L"] > 0, lambda h: h["L"] < 1]
+    with pytest.raises(ValueError, match="differ in the strategies"):
+        pool([exact(SURVIVAL, strategies={"d": rule}) for rule in rules])
+
+
+def test_asking_for_what_was_not_fitted():
+    result = exact(SURVIVAL, times=2)
+    assert result.times == (2,)
+    with pytest.raises(ValueError, match="times="):
+        result.risk(3, 1)
+    with pytest.raises(ValueError, match="cause must be one of 1, 2, 'any'"):
+        result.risk(2)
+    with pytest.raises(KeyError, match="several causes"):
+        result["ATE"]
+    with pytest.raises(ValueError, match="need event="):
+        exact().risk(3)

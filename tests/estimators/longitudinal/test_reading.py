@@ -1,0 +1,279 @@
+"""Long tables as they come, and the ways of writing a strategy."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn.tree import DecisionTreeClassifier
+
+from hapc_causal import HAPCWarning
+from tests.estimators.longitudinal.helpers import END, SURVIVAL, estimates, exact, once_ill
+
+pytestmark = pytest.mark.filterwarnings("ignore:Few follow|Among the followers")
+PERSON = int(END.dropna()["id"].iloc[5])
+MIDDLE = (END["id"] == PERSON) & (END["period"] == 2)
+
+
+def same(one, other):
+    np.testing.assert_allclose(estimates(one), estimates(other), atol=1e-9)
+
+
+@settings(max_examples=4, deadline=None, derandomize=True)
+@given(st.integers(0, 1000))
+def test_the_order_of_the_rows_changes_nothing(seed):
+    shuffled = END.sample(frac=1, random_state=seed).set_axis([0] * len(END))
+    options = {"n_folds": 2, "propensity_learner": DecisionTreeClassifier(max_depth=2)}
+    with warnings.catch_warnings(action="ignore", category=HAPCWarning):
+        same(exact(shuffled, **options), exact(**options))
+
+
+MESSES = {
+    "years": lambda df: df.assign(period=2000 + df["period"] ** 2),
+    "dates": lambda df: df.assign(period=pd.to_datetime("2020-0" + df["period"].astype(str))),
+    "date text": lambda df: df.assign(period="2020-01-0" + df["period"].astype(str)),
+    "ordered": lambda df: df.assign(
+        period=pd.Categorical.from_codes(df["period"] - 1, ["start", "mid", "end"], ordered=True)
+    ),
+    "numbered": lambda df: df.assign(period="week " + (4 * df["period"]).astype(str)),
+    "text": lambda df: df.assign(
+        id="p" + df["id"].astype(str), A=df["A"].map({0: "No ", 1: "yes"}), L=df["L"] == 1
+    ),
+    "nullable": lambda df: df.convert_dtypes(),
+    "categories": lambda df: df.astype(dict.fromkeys(["id", "period", "A", "W", "L"], "category")),
+    "baseline once": lambda df: df.assign(W=df["W"].where(df["period"] == 1)),
+    "polars": lambda df: pl.DataFrame({name: df[name].tolist() for name in df}),
+}
+
+
+@pytest.mark.parametrize("df", [END, SURVIVAL], ids=["end", "survival"])
+@pytest.mark.parametrize("mess", MESSES)
+def test_ordinary_mess_changes_nothing(df, mess):
+    rules = {"never": 0, "dynamic": lambda h: h.groupby("id", observed=True)["L"].max()}
+    same(exact(MESSES[mess](df), strategies=rules), exact(df, strategies=rules))
+
+
+def test_the_table_is_not_changed():
+    df = END.copy()
+
+    def vandal(history):
+        history["L"] = 9
+        return 1
+
+    same(exact(df, strategies={"never": 0, "always": vandal}), exact())
+    pd.testing.assert_frame_equal(df, END)
+
+
+def test_a_period_is_found_by_its_date():
+    result = exact(MESSES["dates"](SURVIVAL), times=["2020-02-01"])
+    assert result.risk("2020-02-01", 1).estimate == exact(SURVIVAL).risk(2, 1).estimate
+
+
+@pytest.mark.parametrize("df", [END, SURVIVAL], ids=["end", "survival"])
+def test_blank_rows_after_follow_up_are_ignored(df):
+    every = pd.MultiIndex.from_product([df["id"].unique(), [1, 2, 3]], names=["id", "period"])
+    padded = df.set_index(["id", "period"]).reindex(every).reset_index()
+    with pytest.warns(HAPCWarning, match="Dropped 2 rows with no person"):
+        result = exact(padded.reindex(range(len(padded) + 2)))
+    same(result, exact(df))
+    assert any("Ignored" in note for note in result.notes)
+
+
+def test_a_last_row_may_hold_only_the_outcome():
+    visit = END.dropna()[["id", "outcome"]].assign(period=4)
+    with warnings.catch_warnings(action="error"):
+        result = exact(pd.concat([END.assign(outcome=np.nan), visit]), history="all")
+    same(result, exact())
+
+
+def test_the_outcome_is_read_in_the_period_that_is_named():
+    df = END.assign(outcome=END["outcome"].fillna(END["id"] % 7))
+    with pytest.warns(HAPCWarning, match="earlier values were not used"):
+        same(exact(df, times=2), exact(df[df["period"] <= 2]))
+
+
+@pytest.mark.parametrize(
+    ("df", "message"),
+    [
+        (pd.concat([END, END[MIDDLE]]), f"repeated.*id = {PERSON} at period = 2"),
+        (END[~MIDDLE], f"skipped.*id = {PERSON} at period = 2.*gaps='carry'"),
+        (END.assign(A=END["A"].mask(MIDDLE)), f"'A' is missing for id = {PERSON} at period = 2"),
+        (END.assign(W=END["W"] + MIDDLE), f"'W' must be the same.*id = {PERSON}.*Move it to L"),
+        (END[~MIDDLE.shift(-1, fill_value=False)], f"no row for id = {PERSON}.*first period"),
+        (END.assign(id=END["id"].mask(MIDDLE)), "person 'id' is missing in 1 row"),
+        (END.assign(period=END["period"].map({1: "a", 2: "b", 3: "c"})), "labels with no order"),
+        (END.assign(period=END.index), "limit is 200"),
+        (END.assign(outcome=np.nan), "blank in every row of the last period"),
+        (SURVIVAL.assign(outcome=1), "outcome_reference="),
+        (SURVIVAL.assign(outcome=0), "Nobody has an event"),
+        (SURVIVAL.assign(outcome=1 * (SURVIVAL["period"] == 1)), "row after an event: id = "),
+        (
+            SURVIVAL.assign(outcome=SURVIVAL["outcome"].mask(SURVIVAL["period"] == 1)),
+            "event is blank, though later rows follow",
+        ),
+    ],
+)
+def test_faults_name_the_person_and_the_cause(df, message):
+    with pytest.raises(ValueError, match=message):
+        exact(df)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"event": "censored"}, "exactly one of Y="),
+        ({"L": ["L", "W"]}, "both W and L"),
+        ({"L": ["outcome"]}, "is the outcome"),
+        ({"gaps": "fill"}, "gaps must be one of"),
+        ({"history": -1}, "history must be"),
+        ({"times": [2, 3]}, "one period with Y="),
+        ({"times": 7}, "not one of the periods"),
+        ({"weights": "L"}, "weights: 'L' must be the same"),
+        ({"strategies": [0, 1]}, "must be a dict"),
+        ({"strategies": {"a": 0, "A": 1}}, "more than case"),
+        ({"strategies": {"x": [1, 1]}}, "has 2 values, but there are 3 periods"),
+        ({"strategies": {"x": 2}}, "orders 2, which is neither a level"),
+        ({"strategies": {"x": "A"}}, "pass None"),
+        ({"strategies": {"x": lambda history: [1, 0]}}, r"returned shape \(2,\)"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(ValueError, match=message):
+        exact(**options)
+
+
+def test_a_strategy_that_nobody_follows_is_refused_or_cut_short():
+    def untreated_last(df):
+        return df.assign(A=df["A"] * (df["period"] < 3))
+
+    with pytest.raises(ValueError, match=r"Nobody follows the strategy 'always'.*period = 3"):
+        exact(untreated_last(END))
+    result = exact(untreated_last(SURVIVAL))
+    assert result.times == (1, 2)
+    assert any("curves end at period = 2" in note for note in result.notes)
+
+
+@pytest.mark.parametrize("gap", ["row", "treatment"])
+def test_gaps_are_carried_or_censored(gap):
+    holed = MIDDLE | ((END["period"] == 2) & END["id"].isin(END.dropna()["id"].iloc[::9]))
+    df = END[~holed] if gap == "row" else END.assign(A=END["A"].mask(holed))
+    with pytest.warns(HAPCWarning, match="censored at the first"):
+        same(exact(df, gaps="censor"), exact(END[holed.groupby(END["id"]).cumsum() == 0]))
+    filled = END.assign(A=END["A"].mask(holed, END["A"].shift()))
+    with pytest.warns(HAPCWarning, match="carried forward"):
+        same(exact(df, L=[], gaps="carry"), exact(filled, L=[]))
+
+
+def test_a_missing_covariate_is_carried_forward_with_its_age():
+    missing = (END["period"] > 1) & (END["id"] % 3 == 0)
+    df = END.assign(L=END["L"].mask(missing))
+    by_hand = df.assign(L=df.groupby("id")["L"].ffill(), age=missing * (END["period"] - 1))
+    options = {"strategies": {"natural": None, "dynamic": once_ill}}
+    with pytest.warns(HAPCWarning, match="last value was carried forward"):
+        found = exact(df, **options)
+    with warnings.catch_warnings(action="ignore", category=HAPCWarning):
+        expected = exact(by_hand, L=["L", "age"], **options)
+    same(found, expected)
+
+
+def test_a_label_that_may_mean_lost_is_asked_about():
+    words = {0: "no", 1: "relapse", 2: "death"}
+    coded = SURVIVAL["outcome"].map(words)
+    with warnings.catch_warnings(action="error"):
+        result = exact(SURVIVAL.assign(outcome=coded.fillna("Censored")))
+    assert result.risk(3, "Relapse").estimate == pytest.approx(exact(SURVIVAL).risk(3, 1).estimate)
+    with pytest.warns(HAPCWarning, match="read as competing causes"):
+        exact(SURVIVAL.assign(outcome=coded.fillna("moved away")))
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        "order",
+        lambda h: h.groupby("id")["L"].cummax(),
+        lambda h: h.groupby("id")["L"].max().to_numpy() == 1,
+        lambda h: h.groupby("id")["L"].max().iloc[::-1],
+        lambda h: h.groupby("id")["L"].cummax()[h["period"] == h["period"].max()],
+    ],
+)
+def test_the_ways_of_writing_a_dynamic_rule_agree(rule):
+    df = END.assign(order=END.groupby("id")["L"].cummax())
+    same(exact(df, strategies={"d": rule}), exact(strategies={"d": once_ill}))
+
+
+def test_a_missing_order_means_as_observed():
+    df = END.assign(order=np.where(END["period"] == 1, np.nan, 1))
+    rules = ["order", {2: 1, 3: 1}, lambda h: 1 if h["period"].max() > 1 else None]
+    for rule in rules:
+        same(exact(df, strategies={"g": rule}), exact(strategies={"g": [None, 1, 1]}))
+
+
+def test_orders_that_copy_the_treatment_are_the_natural_course():
+    found = exact(END.assign(order=END["A"]), strategies={"copy": "order"})
+    same(found, exact(strategies={"natural": None}))
+
+
+def test_a_function_is_never_shown_the_future():
+    shown = []
+    exact(strategies={"spy": lambda history: shown.append(history)})
+    assert [history["period"].max() for history in shown] == [1, 2, 3]
+    for history in shown:
+        assert list(history) == ["id", "period", "W", "L", "A"]
+        assert history["A"].isna().equals(history["period"] == history["period"].max())
+    with pytest.raises(KeyError, match="outcome") as error:
+        exact(strategies={"cheat": lambda history: history["outcome"] > 0})
+    assert "never shown the outcome" in error.value.__notes__[0]
+
+
+@pytest.mark.parametrize("rule", [once_ill, lambda h: h.L.groupby(h["id"]).max()])
+def test_a_column_that_a_rule_reads_is_added_to_the_history(rule):
+    with pytest.warns(HAPCWarning, match="reads 'L'.*added to L"):
+        found = exact(L=[], strategies={"d": rule})
+    same(found, exact(strategies={"d": once_ill}))
+
+
+def test_several_levels_of_treatment():
+    dose = END["A"] * (1 + END["id"] % 2)
+    with warnings.catch_warnings(action="ignore", category=HAPCWarning):
+        result = exact(END.assign(A=dose), W=[], L=[])
+    followers = END[dose.groupby(END["id"]).transform("sum") == 6]
+    assert result["EY1", "always 2"].estimate == pytest.approx(followers["outcome"].mean())
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        END["id"].astype(str),
+        np.where(END["id"] % 2, "a", "B") + END["id"].astype(str),
+        pd.Categorical(END["id"], END["id"].unique()[::-1]),
+    ],
+    ids=["digits", "cases", "categorical"],
+)
+def test_an_array_for_each_person_is_in_the_order_of_groupby(ids):
+    def rule(history):
+        return np.where(history.groupby("id", observed=True)["L"].max(), 1, 0)
+
+    same(exact(END.assign(id=ids), strategies={"d": rule}), exact(strategies={"d": once_ill}))
+
+
+def test_only_a_yes_or_no_treatment_is_called_never_and_always():
+    assert exact(reference=1).to_frame()["arm"].tolist()[:2] == ["always 1", "always 0"]
+    named = exact(END.assign(A=END["A"].map({0: "usual", 1: "statin"})), reference="usual")
+    assert named["ATE", "always statin"].estimate == pytest.approx(exact().estimate)
+
+
+def test_periods_keep_their_local_dates_and_lose_rounding_errors():
+    df = MESSES["dates"](SURVIVAL)
+    local = exact(df.assign(period=df["period"].dt.tz_localize("Europe/Berlin")))
+    tenths = exact(SURVIVAL.assign(period=0.1 * SURVIVAL["period"]))
+    assert local.risk("2020-03-01", 1).estimate == tenths.risk(0.3, 1).estimate
+
+
+def test_a_rare_treatments_name_stays_out_of_the_report(tmp_path):
+    df = END.assign(A=END["A"].map({0: "usual", 1: "statin"}).mask(END["id"] == PERSON, "Zyxomab"))
+    with pytest.warns(HAPCWarning, match="Zyxomab"):
+        result = exact(df, reference="usual")
+    assert "Zyxomab" not in result.report(tmp_path / "report.html").read_text(encoding="utf-8")

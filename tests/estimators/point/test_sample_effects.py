@@ -1,0 +1,91 @@
+"""The SATE and SATT: the effects of the rows at hand."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from hapc_causal import aipw, pool, tmle
+from hapc_causal.analysis.call import Call
+from hapc_causal.crossfit.dispatch import FittingOptions
+from hapc_causal.crossfit.nuisances import InitialFits
+from hapc_causal.estimators.point.analysis import PointAnalysis
+from hapc_causal.inference.variance import SamplingDesign
+from tests.estimators.point.test_further_estimands import fit, three_arms
+from tests.helpers import TRUE_FITS, cohort, read_study
+
+
+def varied(n=300, seed=0):
+    """An effect that varies so much that most of the ATE's error is in which rows were drawn."""
+    df = cohort(n, seed)
+    extra = 8 * df["u"]
+    df = df.assign(q1=df["q1"] + extra, y=df["y"] + df["a"] * extra)
+    return df.assign(w=np.exp(df["v"]), c=np.arange(n) // 5)
+
+
+def test_the_errors_are_those_of_the_weighted_residuals():
+    df = varied()
+    result = aipw(df, "a", "y", [], predictions=TRUE_FITS, variance="influence")
+    a, g = df["a"], df["g1"]
+    residuals = (a - g) * (df["y"] - df["q1"].where(a == 1, df["q0"]))
+    assert result["SATE"].std_error == pytest.approx((residuals / (g * (1 - g))).sem())
+    of_treated = residuals / (1 - g) / a.mean()
+    assert result["SATT"].std_error == pytest.approx(of_treated.sem(), rel=0.01)
+    assert result["SATE"].std_error < result.std_error / 2
+
+
+@pytest.mark.parametrize(
+    ("targeted", "options"), [(True, {}), (False, {"weights": "w", "cluster": "c"})]
+)
+def test_the_intervals_cover_the_samples_effect_and_not_the_populations(targeted, options):
+    covered, call = [], Call.of("tmle", FittingOptions(), "auto")
+    df, rng = varied(), np.random.default_rng(0)
+    study = read_study(df, "a", "y", [], **options)
+    design = SamplingDesign.of(study, "auto")
+    for seed in rng.integers(10**6, size=200):
+        df = varied(seed=seed)
+        a, w = df["a"].to_numpy(), df["w"].to_numpy() ** bool(options)
+        drawn = replace(study, arm=a, outcome=df["y"].to_numpy(), weights=w / w.mean())
+        q, g = np.c_[df["q0"], df["q1"]], np.c_[1 - df["g1"], df["g1"]]
+        fits = InitialFits(q, g, None, fold=0 * a, selection=None)
+        analysis = PointAnalysis(drawn, [fits], np.zeros(2), 0.95, design, call, targeted)
+        (ate, *_), (att, *_) = analysis.estimate([analysis.find("SATE"), analysis.find("SATT")])
+        truths = [np.average(q[:, 1] - q[:, 0], weights=own) for own in (w, w * a)]
+        pairs = zip([ate, att, ate], [*truths, 1.0], strict=True)
+        covered.append([one.ci[0] < truth < one.ci[1] for one, truth in pairs])
+    sate, satt, of_population = np.mean(covered, axis=0)
+    # Two Monte Carlo standard errors.
+    assert_allclose([sate, satt], 0.95, atol=0.031)
+    assert of_population < 0.8
+
+
+@pytest.mark.parametrize("estimator", [tmle, aipw])
+def test_the_estimates_are_those_of_the_population_for_any_arms_and_subgroups(estimator):
+    df, g, q = three_arms()
+    result = fit(df, g, q, estimator, variance="auto")
+    for name in ("ATE", "ATT"):
+        wide, own = (name, "c", "b"), ("S" + name, "c", "b")
+        assert result[own].estimate == result[wide].estimate
+        assert result[own].std_error < result[wide].std_error
+        # Within a level of x the effect is constant, so the two questions are one.
+        tables = [result.subgroups("x", key).to_frame() for key in (own, wide)]
+        assert_allclose(tables[0]["std_error"], tables[1]["std_error"])
+    assert len(result.compare("SATE")) == 3
+
+
+def test_they_are_pooled_and_written_up(tmp_path):
+    df = varied()
+    results = [
+        tmle(df.assign(y=df["y"] + (df.index == row)), "a", "y", ["u"], predictions=TRUE_FITS)
+        for row in range(2)
+    ]
+    first, pooled = results[0], pool(results)
+    assert pooled["SATT"].std_error == pytest.approx(first["SATT"].std_error, rel=0.02)
+    assert "rows, given their covariates" in pooled.methods("SATT")
+    assert "sample effect" not in first.methods("ATT")
+    assert first.table_one("SATT").equals(first.table_one("ATT"))
+    assert first.sensitivity("SATT").bounds == first.sensitivity("ATT").bounds
+    assert "the rows at hand" in first.report(tmp_path / "a.html", "SATE").read_text("utf-8")
+    with pytest.raises(KeyError, match="must be one of 'ATE', not 'SATE'"):
+        first.projection("u", "SATE")

@@ -1,0 +1,101 @@
+"""One specification serves the learners and the estimators, and its names mean one thing."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import hapc_causal as hc
+from hapc_causal.fitting.search import search_orders
+from tests.helpers import cohort, regression
+
+pytestmark = pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+DF, W = cohort(200), ["u", "v"]
+
+
+def pure_interaction():
+    """A full factorial, in which no column alone says anything."""
+    X = np.tile([[a, b, c] for a in (0.0, 1) for b in (0, 1) for c in (0, 1)], (30, 1))
+    noise = np.repeat(np.random.default_rng(0).normal(0, 0.3, 30), 8)
+    return X, 2.0 * (X[:, 0] == X[:, 1]) + noise
+
+
+@pytest.mark.parametrize(
+    ("learner", "classifier"), [("pchal", hc.PCHALClassifier), ("pchar", hc.PCHARClassifier)]
+)
+def test_with_no_extensions_the_propensity_is_the_classifiers(learner, classifier):
+    result = hc.tmle(DF, "a", "y", W, learner=learner, extensions=(), n_folds=1)
+    expected = classifier(extensions=()).fit(DF[W], DF["a"]).predict_proba(DF[W])[:, 1]
+    assert_allclose(result.predictions["g1"], expected, atol=1e-5)
+    assert not result.selection["member"].str.contains("with|first-order|linear").any()
+    assert set(result.selection["weight"]) == {0, 1}
+
+
+def test_the_default_library_has_both_estimators_and_the_papers_basis():
+    selection = hc.tmle(DF, "a", "y", W, n_folds=2).selection
+    for _, tried in selection.groupby(["nuisance", "fold"]):
+        names = tried["member"].str.partition(", degree")[0]
+        assert {"PCHAR, zero-order basis", "PCHAR, first-order basis"} <= set(names)
+        assert names.str.startswith("PCHAL").any()
+
+
+@pytest.mark.parametrize(
+    ("rule", "risks", "tried"),
+    [
+        ("forward", [3, 2, 2.1, 1, 1], [0, 1, 2]),
+        ("forward", [3, 3.1, 1, 1, 1], [0, 1]),
+        ("lookahead", [3, 3.1, 1, 1, 1], [0, 1, 2, 4]),
+        ("lookahead", [3, 2, 2, 1, 1], [0, 1, 2]),
+        ("global", [1, 2, 3, 4, 5], [0, 1, 2, 3, 4]),
+        (9, [1, 2, 3, 4, 5], [4]),
+    ],
+)
+def test_the_rules_for_the_order(rule, risks, tried):
+    fits = search_orders(rule, 4, lambda order: SimpleNamespace(order=order, risk=risks[order]))
+    assert [fit.order for fit in fits] == tried
+
+
+@pytest.mark.parametrize("learner", [hc.PCHALRegressor, hc.PCHARRegressor, hc.PCHALibraryRegressor])
+def test_the_default_finds_a_pure_interaction_and_the_papers_rule_does_not(learner):
+    X, y = pure_interaction()
+    assert learner().fit(X, y).score(X, y) > 0.8
+    assert learner(max_degree="forward").fit(X, y).score(X, y) < 0.1
+
+
+def test_the_papers_rule_binds_the_estimators_too():
+    X, y = pure_interaction()
+    df = DF.sample(240, replace=True, random_state=0).assign(u=X[:, 0], v=X[:, 1], a=X[:, 2], y=y)
+    default, forward = (
+        hc.tmle(df, "a", "y", W, n_folds=1, max_degree=rule).selection.query("weight > 0")
+        for rule in ("auto", "forward")
+    )
+    assert (default["max_degree"].max(), forward["max_degree"].max()) == (2, 0)
+
+
+def test_pchal_draws_a_straight_line_through_a_skewed_covariate():
+    rng = np.random.default_rng(0)
+    X, new = rng.lognormal(size=(2, 400, 2))
+    model = hc.PCHALRegressor().fit(X, X @ [3, -2] + rng.normal(0, 0.2, 400))
+    inside = new[(new < X.max(axis=0)).all(axis=1)]
+    assert np.abs(model.predict(inside) - inside @ [3, -2]).max() < 0.3
+
+
+@pytest.mark.parametrize(
+    ("extensions", "message"),
+    [(["splines"], "extensions"), (None, "paper's method alone"), (["hidden_groups"], "clusters")],
+)
+def test_an_estimator_refuses_an_extension_that_it_lacks(extensions, message):
+    with pytest.raises(ValueError, match=message):
+        hc.tmle(DF, "a", "y", W, extensions=extensions)
+
+
+def test_a_learner_has_no_second_target_to_select_for():
+    with pytest.raises(ValueError, match="one target"):
+        hc.PCHALRegressor(extensions=["double_selection"]).fit(*regression())
+
+
+def test_the_released_members_can_still_be_named():
+    members = ("zero_order", "two_sided", "first_order", "linear", "knots", "relevance")
+    model = hc.PCHALibraryRegressor(members=members, max_degree="forward").fit(*regression(150))
+    assert set(members) <= set(model.cv_results_["member"])

@@ -1,0 +1,53 @@
+"""New rows that differ from the training rows in ways that mean nothing."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.multioutput import MultiOutputRegressor
+
+import hapc_causal as hc
+from tests.helpers import regression
+
+REGRESSORS = [hc.PCHALRegressor, hc.PCHARRegressor, hc.PCHALibraryRegressor]
+
+
+@pytest.mark.parametrize(
+    "model",
+    [hc.PCHALRegressor(), hc.PCHARRegressor(extensions=()), hc.PCHARRegressor(basis="two_sided")],
+    ids=str,
+)
+def test_rounding_error_does_not_move_a_dose_to_the_level_below(model):
+    level = np.arange(200) % 10
+    doses = (level * 0.1)[:, None]
+    expected = model.fit(doses, level % 3 + regression(200)[1] / 10).predict(doses)
+    assert_allclose(model.predict(doses.astype(np.float32)), expected, atol=1e-4)
+    assert_allclose(model.predict((level / 10)[:, None]), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("learner", REGRESSORS)
+@pytest.mark.parametrize("value", [2020.0, np.nan], ids=["constant", "empty"])
+@pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
+def test_a_column_that_never_varied_changes_no_prediction(learner, value):
+    X, y = regression(100)
+    model = learner().fit(np.c_[X, np.full(100, value)], y)
+    same, *others = (model.predict(np.c_[X, np.full(100, v)]) for v in (value, -5, 3000, np.nan))
+    assert_allclose(others, [same] * 3)
+
+
+def test_several_targets_are_sent_to_the_wrapper_that_takes_them():
+    X, y = regression()
+    targets = np.column_stack([y, -y])
+    with pytest.raises(ValueError, match=r"MultiOutputRegressor\(PCHALRegressor"):
+        hc.PCHALRegressor().fit(X, targets)
+    with pytest.raises(ValueError, match="MultiOutputClassifier"):
+        hc.PCHALClassifier().fit(X, targets > 0)
+    predicted = MultiOutputRegressor(hc.PCHALRegressor()).fit(X, targets).predict(X)
+    assert_allclose(predicted[:, 0], -predicted[:, 1], atol=1e-6)
+
+
+def test_counts_as_weights_are_told_apart_from_sampling_weights():
+    X, y, counts = [[0], [0], [1], [1]], [0, 1, 0, 1], [900, 100, 400, 600]
+    with pytest.warns(hc.HAPCWarning, match="repeat each row by its count"):
+        hc.PCHALClassifier().fit(X, y, sample_weight=counts)
+    model = hc.PCHALClassifier().fit(np.repeat(X, counts, axis=0), np.repeat(y, counts))
+    assert_allclose(model.predict_proba([[0], [1]])[:, 1], [0.1, 0.6], atol=0.02)
