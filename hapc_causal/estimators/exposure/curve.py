@@ -69,7 +69,7 @@ class CurveAnalysis(ExposureAnalysis):
         )
         x = doses[rows][np.unique(cell, return_index=True)[1]]
         return spline.choose_knots(
-            x, y / weights, weights, spline.most_knots(np.count_nonzero(seen))
+            x, y / weights, weights, spline.most_knots(int(np.count_nonzero(seen)))
         )
 
     @cached_property

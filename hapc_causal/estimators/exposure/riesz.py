@@ -8,6 +8,7 @@ enter only through an index: the fitted centre and spread of the exposure's norm
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -60,7 +61,7 @@ class Riesz:
             edges = scale * placed.edges
             return np.hstack([smooth, edges, edges * self.index[:, :1]])
 
-        F, target = features(own), sum(map(features, targets)) / len(targets)
+        F, target = features(own), reduce(np.add, map(features, targets)) / len(targets)
         centre = np.average(F[:n_train], axis=0, weights=self.weights)
         F, target = F - centre, target - centre
         slopes = self._ridge(F[:n_train], (target - F)[:n_train])

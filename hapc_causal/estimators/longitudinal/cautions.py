@@ -64,7 +64,7 @@ def few_followers(
         weights = study.row_weights * rows * analysis.period_weights(strategy)[end]
         followers = rows & (analysis.final_weights(strategy, at) > 0)
         if weights.any() and (size := effective_size(weights)) < _FEW_FOLLOWERS:
-            n_left = np.count_nonzero(weights)
+            n_left = int(np.count_nonzero(weights))
             caution = say(
                 "Few follow the strategy {}: by the end of {} it has {}, or in effect {} once "
                 "weighted. Its estimate leans on extrapolation, and its interval may miss. Choose "

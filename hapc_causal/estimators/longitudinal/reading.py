@@ -215,8 +215,9 @@ class LongTable:
             age = age * (present & (periods < n_decisions))
             if age.any():
                 ages[age.tobytes()] = age[..., None]
-                n_carried += np.count_nonzero(age)
-                self._note_carried(column.name, np.count_nonzero(age))
+                n_gaps = int(np.count_nonzero(age))
+                n_carried += n_gaps
+                self._note_carried(column.name, n_gaps)
         self._note_leakage(columns)
         return np.concatenate([*blocks, *ages.values()], axis=2), by_name, n_carried
 
