@@ -86,6 +86,10 @@ SEEDED_COLUMNS, MOST_SCREENED_COLUMNS = 10, {2: 1000, 3: 30}
 # many times the best. Its terms are not shrunk, which spares an effect's estimate a bias that a
 # prediction's risk does not show. Probabilities are always stacked: weights amplify their noise.
 KNOTS_ALONE = 1.2
+# One fold's search understates the median of them all, and the whole sample's flatters it. A
+# library of regressors is stacked on means this far from the first towards the second. At 0 the
+# knots get too little weight where there is little noise, as in Kang and Schafer's study.
+OPTIMISM = 0.4
 
 # The extension "random_effects"
 

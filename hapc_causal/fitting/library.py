@@ -39,6 +39,7 @@ def fit_library(
         tuner,
         precise=not spec.searches_columns,
         forward=spec.rule == "forward" and bool(spec.bases),
+        optimism=_optimism(spec, tuner),
     )
     mean = tune_basis(spec, tuner, "linear", 0, tuner.sample.bases.size)
     found: dict[int, tuple[Tuned, list[Member]]] = {}
@@ -72,6 +73,13 @@ def fit_library(
     n_landmarks = max(fit.size.n_landmarks for fit in [mean, *chosen])
     plain = [fit.member for fits in searched[:1] for fit in fits]
     return Stack(members, shares, n_landmarks, plain)
+
+
+def _optimism(spec: FitSpec, tuner: Tuner) -> float:
+    """0 on clusters, where chance knots flatter far more, and if a refit will end the median."""
+    sample = tuner.sample
+    is_median = sample.groups is None and len(sample) == len(tuner.full)
+    return constants.OPTIMISM if spec.is_library and is_median and not sample.logistic else 0.0
 
 
 def _favouring_knots(members: list[Member], shares: FloatArray) -> FloatArray:

@@ -81,7 +81,7 @@ class Tuner:
 
     Each tuned penalty is divided by ``undersmooth``. ``precise`` takes iterative fits to
     convergence. The ``forced`` terms stand unpenalised in every member. Under the ``forward`` rule,
-    no term has a higher order than the basis beside it.
+    no term has a higher order than the basis beside it. For ``optimism``, see `searched_member`.
     """
 
     full: TrainingRows
@@ -91,6 +91,7 @@ class Tuner:
     precise: bool = False
     forced: Terms | None = None
     forward: bool = False
+    optimism: float = 0.0
 
     def features(
         self, cached: CachedBasis, rank: int | None = None, terms: Terms | None = None
@@ -153,6 +154,7 @@ class Tuner:
         """A member whose features looked at the target, with a risk that is held out after all.
 
         The first of ``features`` saw the whole sample, and each other one a fold's training rows.
+        The means that it is stacked on lie ``optimism`` of the way from the folds' to the first's.
         """
         member = self.member(features[0], method, may_grow=True)
         means, models = [], [member.model]
@@ -164,9 +166,10 @@ class Tuner:
             means.append(regression.take(test).predict(fits[:1])[0])
             models.append(own.model(fits[-1], regression.logistic))
         held_out = self.splits.gather(means)
+        stacked = held_out + self.optimism * (member.held_out - held_out)
         # What a search finds varies from fold to fold, and together they beat any one.
         model = MedianModel(models)
-        return replace(member, name=name, risk=self._risk(held_out), held_out=held_out, model=model)
+        return replace(member, name=name, risk=self._risk(held_out), held_out=stacked, model=model)
 
     def scored(self, name: str, held_out: FloatArray, model: Model, refit: Refit | None) -> Member:
         """A member whose held-out means were found elsewhere."""
