@@ -1,7 +1,8 @@
 """The ACIC 2016 contest: the effect on the treated rows, beside its 24 published entries.
 
 There is one replication of each of its 77 settings. Errors and lengths are in standard deviations
-of the outcome. "boosting" is DoubleML's IRM, and is there for its time.
+of the outcome. "boosting" is DoubleML's IRM, and is there for its time. The other methods are the
+variants of `benchmarks.ablation`.
 """
 
 import time
@@ -14,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 import hapc_causal
-from benchmarks import common, datasets, peers
+from benchmarks import ablation, common, datasets, peers
 
 SETTINGS = range(1, 78)
+OURS = {"tmle" if name == "default" else name: one for name, one in ablation.VARIANTS.items()}
 
 
 @cache
@@ -37,7 +39,7 @@ def measure(data: Path, method: str, setting: int) -> dict:
     else:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", hapc_causal.HAPCWarning)  # Poor overlap is by design.
-            effect = hapc_causal.tmle(*arguments)["SATT"]
+            effect = hapc_causal.tmle(*arguments, **OURS[method])["SATT"]
     lower, upper = effect.ci
     seconds = time.process_time() - start
     return {method: dict(estimate=effect.estimate, lower=lower, upper=upper, seconds=seconds)}
@@ -58,13 +60,13 @@ def score(data: Path, fits: pd.DataFrame) -> pd.DataFrame:
         length=("length", "mean"),
         settings=("setting", "size"),
     )
-    table["RMSE / best entry's"] = table["RMSE"] / table["RMSE"].drop("tmle").min()
+    table["RMSE / best entry's"] = table["RMSE"] / table["RMSE"][~table.index.isin(OURS)].min()
     return table.sort_values("RMSE").reset_index()
 
 
 def main() -> None:
     parser = common.make_parser(__doc__, data=True)
-    common.add_selection(parser, "--methods", ["tmle", "boosting"], ["tmle"])
+    common.add_selection(parser, "--methods", [*OURS, "boosting"], ["tmle"])
     parser.add_argument("--settings", nargs="+", type=int, choices=SETTINGS, default=SETTINGS)
     common.add_store_options(parser)
     args = parser.parse_args()
@@ -75,7 +77,7 @@ def main() -> None:
         store.complete(partial(measure, args.data), tasks, args.jobs)
     results = store.read_all(args.methods)
     results = results[results["setting"].isin(args.settings)]
-    ours = results[results["method"] == "tmle"]
+    ours = results[results["method"].isin(OURS)]
     entries = pd.read_csv(args.data / "causal/acic2016/contest_entries.csv")
     fits = pd.concat([ours, entries[entries["setting"].isin(ours["setting"])]], ignore_index=True)
     common.print_table("The SATT", score(args.data, fits))
