@@ -151,6 +151,8 @@ def spell_out(
             spelled += [(one, *pair) for pair in pairs]
         else:
             spelled += [(one, level) for level in levels[1:]]
+    if not spelled and len(levels) == 1:
+        raise ValueError(f"There is nothing to compare {levels[0]!r} with. Ask for 'EY0'.")
     if not spelled:
         raise ValueError("estimands is empty. Name one or more, such as 'ATE'.")
     return spelled

@@ -223,6 +223,11 @@ def shift_tmle(
     W, notes = frame.list_names(W), Notes()
     for name in rule.limit_columns():
         position = frame.find(name, "limits", notes)
+        if position in (frame.find(A, "A", Notes()), frame.find(Y, "Y", Notes())):
+            raise ValueError(
+                f"limits names {name!r}, which is the exposure or the outcome. A limit must be a "
+                "number, or a column that came before the exposure."
+            )
         if position not in [frame.find(other, "W", Notes()) for other in W]:
             W.append(name)
             notes.add(say("The limit {} was adjusted for, as the policy reads it.", quoted(name)))

@@ -20,7 +20,8 @@ from hapc_causal.sample.rows import Rows
 from hapc_causal.sample.study import Study
 
 _FEWEST_ROWS = 50
-# The lowest or highest value is a point mass, such as "none", if this share of rows have it.
+# A value is a point mass, such as "none" or "no change", if this share of rows have it. Between the
+# ends it must also be twice as common as any other there, or the mode of a count would be one.
 _MASS = 0.1
 # With so few values, each is a mass of its own and none stands apart.
 FEW_VALUES = 10
@@ -40,8 +41,11 @@ class Exposure:
     @cached_property
     def masses(self) -> FloatArray:
         values, counts = self.distinct
-        heavy = (counts[[0, -1]] >= _MASS * len(self.values)) & (len(values) > FEW_VALUES)
-        return values[[0, -1]][heavy]
+        if len(values) <= FEW_VALUES:
+            return values[:0]
+        stands_out = counts >= 2 * np.sort(counts[1:-1])[-2]
+        stands_out[[0, -1]] = True
+        return values[stands_out & (counts >= _MASS * len(self.values))]
 
     def normal_scores(self, doses: FloatArray) -> FloatArray:
         """Those of the mid-ranks, held flat beyond the data."""

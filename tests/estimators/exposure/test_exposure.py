@@ -140,11 +140,18 @@ def test_real_exposures(exposure):
     assert len(table) > 2
 
 
-def test_a_mass_at_zero_has_a_mean_of_its_own():
-    df = study(1000, exposure=lambda a: a.clip(0)).assign(y=lambda df: df["y"] + 3 * (df["a"] == 0))
+@pytest.mark.parametrize("exposure", [lambda a: a.clip(0), lambda a: a - a.clip(-0.4, 0.4)])
+def test_a_mass_at_zero_has_a_mean_of_its_own(exposure):
+    df = study(1000, exposure=exposure).assign(y=lambda df: df["y"] + 3 * (df["a"] == 0))
     result = curve(df, doses=[0, 0.2])
     assert result.contrast(0, 0.2).estimate == pytest.approx(2.6, abs=0.5)
     assert "mass at 0 has its own mean" in result.methods()
+
+
+def test_the_mode_of_a_count_is_not_a_mass():
+    df = study(1000, exposure=lambda a: np.round(2 * a))
+    assert df["a"].value_counts(normalize=True).max() > 0.15
+    assert "own mean" not in curve(df).methods()
 
 
 def test_risks_stay_between_zero_and_one_and_are_never_certain():
@@ -335,3 +342,9 @@ def test_a_constant_outcome_has_a_flat_curve():
         result = curve(study().assign(y=7.3))
     assert (result.contrast(1, 0).estimate, result.contrast(1, 0).p_value) == (0, 1)
     assert "A flat line fits" in " ".join(str(result).split())
+
+
+@pytest.mark.parametrize("name", ["a", "y"])
+def test_a_limit_must_precede_the_exposure(name):
+    with pytest.raises(ValueError, match=f"limits names '{name}'"):
+        shift(study(), shift=1, limits=(None, name))

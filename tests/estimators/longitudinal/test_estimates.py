@@ -265,3 +265,5 @@ def test_asking_for_what_was_not_fitted():
         result["ATE"]
     with pytest.raises(ValueError, match="need event="):
         exact().risk(3)
+    with pytest.raises(ValueError, match="nothing to compare 'never' with"):
+        exact(strategies={"never": 0}).compare()
