@@ -1,7 +1,7 @@
 """Bases of one covariate matrix, each built once and shared."""
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,40 @@ _LARGEST_PRECISE_SCORES = 12_000_000
 
 
 @dataclass(frozen=True)
+class _KeptScores:
+    """The scores of some ``rows`` of ``X``, computed only as far down them as is asked.
+
+    Most bases are only tuned, on the head of the rows, and then get no weight. The blocks are
+    fixed, so that rounding does not depend on which thread asks first.
+    """
+
+    basis: Basis
+    X: FloatArray
+    rows: IntArray
+    values: FloatArray
+    filled: Memo = field(default_factory=Memo)
+
+    def __getitem__(self, key: tuple[IntArray, slice]) -> FloatArray:
+        width = max(self.X.shape[1], len(self.basis.projection))
+        for block in row_blocks(int(key[0].max(initial=-1)) + 1, width):
+            self.filled.get(block.start, partial(self._fill, block))
+        return self.values[key]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def _fill(self, block: slice) -> None:
+        self.values[block] = self.basis(self.X[self.rows[block]])
+
+
+@dataclass(frozen=True)
 class CachedBasis:
     """A basis of ``X``. Row i's scores are ``kept_scores[slots[i]]``, if there is such a slot."""
 
     spec: BasisSpec
     basis: Basis
     X: FloatArray
-    kept_scores: FloatArray
+    kept_scores: FloatArray | _KeptScores
     slots: IntArray
     exact: bool
     shared: bool = False
@@ -54,12 +81,10 @@ class CachedBasis:
         if len(self.kept_scores):
             return self
         large = len(rows) * self.basis.rank > _LARGEST_PRECISE_SCORES
-        scores = np.empty((len(rows), self.basis.rank), np.float32 if large else np.float64)
-        for block in row_blocks(len(rows), max(self.X.shape[1], len(self.basis.projection))):
-            scores[block] = self.basis(self.X[rows[block]])
+        room = np.zeros((len(rows), self.basis.rank), np.float32 if large else np.float64)
         slots = np.full(len(self.X), len(rows))
         slots[rows] = np.arange(len(rows))
-        return replace(self, kept_scores=scores, slots=slots)
+        return replace(self, kept_scores=_KeptScores(self.basis, self.X, rows, room), slots=slots)
 
     def surfaces(self, directions: FloatArray) -> "Surfaces":
         return Surfaces(self.basis.combine(directions), (self, directions) if self.shared else None)
