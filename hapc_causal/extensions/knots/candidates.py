@@ -44,11 +44,14 @@ class Candidates:
 
     def sums(self, cofactor: FloatArray, vectors: FloatArray, power: int = 1) -> FloatArray:
         """Inner products of ``cofactor * candidate ** power`` with the columns of ``vectors``."""
-        moments = np.zeros((len(self.knots) + 1, power + 1, vectors.shape[1]))
-        out = np.zeros((len(self.knots), 4, vectors.shape[1]))
+        width = vectors.shape[1]
+        # The remainder of a vectorised loop costs more than a few columns of zeros do.
+        padding = -width % (1 if width <= 3 else 8 if width <= 8 else 16)
+        moments = np.zeros((len(self.knots) + 1, power + 1, width + padding))
+        out = np.zeros((len(self.knots), 4, width))
         grid = self._medians, self.starts, self.knots
         _sum_shapes(*self._layout, *grid, cofactor, vectors, moments, out)
-        return out.reshape(-1, vectors.shape[1])
+        return out.reshape(-1, width)
 
     def norms(self, cofactor: FloatArray) -> tuple[FloatArray, FloatArray]:
         """The squared norm of each candidate times ``cofactor``, and its rows that are nonzero."""
@@ -90,20 +93,22 @@ def _sum_shapes(
     The last row of ``moments`` is scratch space.
     """
     width, top, spare = vectors.shape[1], moments.shape[1] - 1, len(knots)
+    scaled = np.zeros(moments.shape[2])
     for i in range(len(cofactor)):
         scale = cofactor[i]
         if scale == 0:
             continue
         for k in range(width):
-            out[0, 0, k] += scale * vectors[i, k]
+            scaled[k] = scale * vectors[i, k]
+            out[0, 0, k] += scaled[k]
         for entry in range(first_entries[i], first_entries[i + 1]):
             # Unsigned indices spare the check for negative ones, which blocks vectorising.
             b, x = np.uintp(bins[entry]), values[entry]
-            for k in range(width):
-                moments[b, 0, k] += scale * vectors[i, k]
-                moments[b, 1, k] += scale * x * vectors[i, k]
+            for k in range(len(scaled)):
+                moments[b, 0, k] += scaled[k]
+                moments[b, 1, k] += x * scaled[k]
             if top == 2:
-                moments[b, 2, 0] += scale * x * x * vectors[i, 0]
+                moments[b, 2, 0] += x * x * scaled[0]
     for column in range(len(medians)):
         for k in range(width):
             rest = out[0, 0, k]
