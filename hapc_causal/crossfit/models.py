@@ -49,6 +49,10 @@ class Model(ABC):
     ) -> Fitted:
         """Each arm's probability. The ``guide``, an outcome that may be NaN, can lend knots."""
 
+    def fit_observed(self, observed: BoolArray, arm: IntArray, n_arms: int, split: Split) -> Fitted:
+        """The chance of being observed under each arm. A weight is not undersmoothed."""
+        return self.fit_means(1.0 * observed, arm, n_arms, split, logistic=True, undersmooth=False)
+
     def predict_several(
         self, y: FloatArray, arm: IntArray, n_arms: int, split: Split, *, logistic: bool
     ) -> tuple[FloatArray, pd.DataFrame]:

@@ -154,8 +154,7 @@ def _fit_fold(
     elif nuisance == "outcome":
         fit = model.fit_means(data.outcome, *arms, logistic=data.binary)
     else:
-        observed = 1.0 - np.isnan(data.outcome)
-        fit = model.fit_means(observed, *arms, logistic=True, undersmooth=False)
+        fit = model.fit_observed(~np.isnan(data.outcome), *arms)
     if isinstance(model, OwnModel):
         test = np.concatenate([test, probe_rows(len(data.arm))])
     return fit.at_rows(test), fit.selection

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 _N_BINS = 30
 
 
-def curve_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
+def dose_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
     """Over imputed data sets, each dose is pooled by Rubin's rules, and so is the covariance."""
     first = analyses[0]
     means = list(map(first.mean_at, first.doses.arms))
@@ -36,7 +36,7 @@ def curve_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
 
 
 def draw_curve(analyses: Sequence[CurveAnalysis], wording: Wording, ax: Axes | None) -> Axes:
-    first, table = analyses[0], curve_table(analyses).sort_values("dose")
+    first, table = analyses[0], dose_table(analyses).sort_values("dose")
     study, apart = first.study, table["dose"].isin(first.masses)
     ax = plots.banded_curve(table["dose"][~apart], table[~apart], first.level, ax)
     for low, high, width in [("band_lower", "band_upper", 1), ("ci_lower", "ci_upper", 3)]:

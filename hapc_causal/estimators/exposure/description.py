@@ -12,7 +12,7 @@ from hapc_causal._facts import Fact, aggregate, count, in_words, joined, named, 
 from hapc_causal.analysis.base import Description, Figure
 from hapc_causal.analysis.estimands import CONTRAST_WORDS, Estimand, is_mean
 from hapc_causal.diagnostics.e_value import e_value_table
-from hapc_causal.estimators.exposure.band import curve_table, draw_curve
+from hapc_causal.estimators.exposure.band import dose_table, draw_curve
 from hapc_causal.estimators.exposure.base import ExposureAnalysis
 from hapc_causal.estimators.exposure.diagnostics import (
     ExposureDiagnostics,
@@ -147,7 +147,7 @@ def _smoothing(analysis: CurveAnalysis) -> Fact:
 
 
 def _band(analysis: CurveAnalysis) -> Fact:
-    table = curve_table([analysis, *analysis.pooled_with])
+    table = dose_table([analysis, *analysis.pooled_with])
     flat = table["band_lower"].max() <= table["band_upper"].min()
     return public(
         "The intervals above hold each dose alone, and the band all doses at once. "

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal import _constants as constants
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.crossfit.choosing import Models, approximations
 from hapc_causal.crossfit.dispatch import FittingOptions, Split, cross_fit
 from hapc_causal.crossfit.folds import Folds, whole_clusters
@@ -86,7 +86,7 @@ def fit_exposure(
     jobs: dict[str, Any] = {"outcome": outcome, "exposure": weighting}
     if not study.observed.all():
         model = models.choose(options.observation_learner, "observation_learner")
-        jobs["observation"] = _Observation(model, 1.0 * study.observed)
+        jobs["observation"] = _Observation(model, study.observed)
 
     repeats = []
     for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
@@ -112,10 +112,12 @@ def _fit(model: Model, y: FloatArray, split: Split, **options: bool) -> Fitted:
 @dataclass(frozen=True)
 class _Observation:
     model: Model
-    observed: FloatArray
+    observed: BoolArray
 
     def __call__(self, split: Split) -> _FoldFit:
-        fit = _fit(self.model, self.observed, split, logistic=True, undersmooth=False)
+        fit = self.model.fit_observed(
+            self.observed, np.zeros(len(self.observed), np.intp), 1, split
+        )
         return {"observed": fit.at_rows(split.test)[:, 0]}, fit.selection
 
 

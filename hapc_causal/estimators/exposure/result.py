@@ -8,7 +8,7 @@ import pandas as pd
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.analysis.base import Analysis, estimate
 from hapc_causal.diagnostics.e_value import EValue, e_value
-from hapc_causal.estimators.exposure.band import curve_table, draw_curve
+from hapc_causal.estimators.exposure.band import dose_table, draw_curve
 from hapc_causal.estimators.exposure.curve import CurveAnalysis
 from hapc_causal.estimators.exposure.diagnostics import ExposureDiagnostics
 from hapc_causal.estimators.exposure.doses import Doses, read_doses
@@ -45,7 +45,7 @@ class _Curve(_ExposureResult):
             ``ci_upper``), and the band that holds all the doses at once (``band_lower``,
             ``band_upper``).
         """
-        return curve_table(self._own)
+        return dose_table(self._own)
 
     def contrast(self, dose: float, reference: float, estimand: str = "ATE") -> Estimate:
         """Compare giving everyone one dose with giving everyone another.

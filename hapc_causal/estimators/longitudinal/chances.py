@@ -168,10 +168,8 @@ class _Rows:
     def fit_going_on(
         self, model: Model, went_on: BoolArray, own: BoolArray, split: Split
     ) -> _FoldFit:
-        test, arms = split.test[own[split.test]], (self.treatment, self.n_levels)
-        fit = model.fit_means(
-            1.0 * went_on, *arms, within(split, own), logistic=True, undersmooth=False
-        )
+        test = split.test[own[split.test]]
+        fit = model.fit_observed(went_on, self.treatment, self.n_levels, within(split, own))
         chances = _predict(fit, test, self.n_levels)
         return test, chances[np.arange(len(test)), self.treatment[test]], fit.selection
 

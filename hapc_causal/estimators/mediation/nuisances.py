@@ -107,8 +107,5 @@ class _Responses:
         return {name: (fit.at_rows(split.test), fit.selection)}
 
     def fit_observation(self, model: Model, split: Split) -> _FoldFits:
-        observed = 1.0 - np.isnan(self.outcome)
-        fit = model.fit_means(
-            observed, self.arm, self.n_arms, split, logistic=True, undersmooth=False
-        )
+        fit = model.fit_observed(~np.isnan(self.outcome), self.arm, self.n_arms, split)
         return {"observation": (fit.at_rows(split.test), fit.selection)}
