@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hapc_causal as hc
+from hapc_causal import _constants as constants
 from hapc_causal.fitting.search import search_orders
 from tests.helpers import cohort, regression
 
@@ -99,3 +100,21 @@ def test_the_released_members_can_still_be_named():
     members = ("zero_order", "two_sided", "first_order", "linear", "knots", "relevance")
     model = hc.PCHALibraryRegressor(members=members, max_degree="forward").fit(*regression(150))
     assert set(members) <= set(model.cv_results_["member"])
+
+
+@pytest.mark.parametrize("groups", [None, np.arange(300) // 3])
+def test_optimism_moves_the_knots_weight_but_not_a_risk_or_a_clustered_fit(groups, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(300, 4))
+    y = X[:, 0].clip(0) * X[:, 1] + np.sin(2 * X[:, 2]) * X[:, 3] + rng.normal(0, 0.1, 300)
+
+    def members():
+        library = hc.PCHALibraryRegressor(extensions=["first_order", "knots", "stacking"])
+        return library.fit(X, y, groups=groups).cv_results_.set_index("member")
+
+    default = members()
+    monkeypatch.setattr(constants, "OPTIMISM", 0.0)
+    without = members()
+    assert_allclose(default["risk"], without["risk"])
+    gain = (default["weight"] - without["weight"])["knots"]
+    assert gain > 0.02 if groups is None else gain == 0
