@@ -192,7 +192,8 @@ def _factorize(series: pd.Series, name: Hashable) -> tuple[IntArray, list[Any]]:
         cells = [cell.string if isinstance(cell, StataMissingValue) else cell for cell in series]
         series = pd.Series(cells, dtype=object)
     try:
-        codes, values = pd.factorize(series)
+        # From a Series of objects, pandas 2 would turn a number of years into days.
+        codes, values = pd.factorize(series.to_numpy() if series.dtype == object else series)
     except TypeError as error:
         raise ValueError(
             f"Column {name!r} holds lists or other containers. Give each cell one value."

@@ -122,7 +122,7 @@ def test_a_measurement_with_a_labelled_end_is_a_measurement(ordered):
     assert_allclose(model.predict(labelled[-2:]), expected[-2:])
     assert_allclose(model.predict(ages), expected)
     if ordered:
-        model = fit(labelled.replace("85 and over", 84))
+        model = fit(ages.clip(upper=84).astype(dtype))
         assert_allclose(model.predict(labelled[-1:]), model.predict(ages[-1:]))
 
 
