@@ -7,6 +7,7 @@ import sys
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 
@@ -111,7 +112,9 @@ class Store:
 
 
 def _importable(function: Callable) -> Callable:
-    """A script's function by its module's real name: scipy's ufuncs do not pickle in __main__."""
+    """A script's function by its module's real name: ufuncs and caches in __main__ don't pickle."""
+    if isinstance(function, partial):
+        return partial(_importable(function.func), *function.args, **function.keywords)
     if getattr(function, "__module__", None) != "__main__":
         return function
     return getattr(import_module(sys.modules["__main__"].__spec__.name), function.__name__)

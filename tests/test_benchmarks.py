@@ -1,5 +1,10 @@
 """The bookkeeping behind the published figures."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,6 +24,30 @@ def test_store_resumes_where_it_stopped(tmp_path):
     store.complete(measure, [("a", 2), ("a", 3)], jobs=1)
     assert calls == [1, 2, 3]
     assert store.read("a")["square"].tolist() == [1, 4, 9]
+
+
+SCRIPT = """
+from functools import cache, partial
+from pathlib import Path
+from benchmarks import common
+
+@cache
+def power(base, exponent):
+    return base**exponent
+
+def measure(exponent, method, seed):
+    return {method: {"power": power(seed, exponent)}}
+
+if __name__ == "__main__":
+    common.Store(Path(), ["seed"]).complete(partial(measure, 3), [("a", 2), ("a", 3)], jobs=2)
+"""
+
+
+def test_a_script_that_caches_runs_in_several_processes(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    env = os.environ | {"PYTHONPATH": str(Path(common.__file__).parents[1])}
+    subprocess.run([sys.executable, "-m", "script"], cwd=tmp_path, env=env, check=True)
+    assert common.Store(tmp_path, ["seed"]).read("a")["power"].tolist() == [8, 27]
 
 
 def test_summary_matches_a_worked_example():
