@@ -1,8 +1,21 @@
-"""Every constant that can move a default fit, with its reason.
+"""Every constant that can move an estimator's default fit, with its reason.
 
 Tolerances, grids of penalties and limits on iterations stay with their solvers: they decide how
-closely an optimum is found, and not which one. `benchmarks.ablation` measures what each part buys.
+closely an optimum is found, and not which one. The last two extensions here are off in the
+estimators, and keep their lesser thresholds in their own modules. `benchmarks.ablation` measures
+what each part buys.
 """
+
+# Cross-fitting
+
+# There are 1 + c / √n folds, within these limits. The split's share of the estimate's variance is
+# about the fits' parameters per row, which fall as 1 / √n, over the folds less one.
+FOLDS_TIMES_ROOT, FEWEST_FOLDS, MOST_FOLDS = 200, 5, 10
+# Clusters are dealt in turn within the levels of a covariate that holds so few to a level.
+SMALL_BLOCK = 3
+# The floor on a probability is at most its arm's share over this, or a rare exposure would be
+# floored throughout.
+SHARE_OVER_FLOOR = 10
 
 # The size of a basis
 
@@ -12,14 +25,17 @@ RANK_START, RANK_PER_ROOT, RANK_CEILING = 30, 4, 88
 # The Nyström approximation has two landmarks for each component, within these limits. An exact
 # decomposition costs no more than the fewest, and the most take a gigabyte.
 FEWEST_LANDMARKS, MOST_LANDMARKS = 300, 5000
-# With no extensions the basis is exact, as in the paper, while that takes a few seconds.
-EXACT_ROWS = 3000
-# The zero-order kernel costs rows x landmarks x knots, so a low-rank one has at most this many.
-MOST_STEP_KNOTS = 512
+# Every row is a landmark if that is at most this many times more, as exact scores need no rotation.
+NEARLY_EXACT = 1.5
+# With no extensions the basis is exact, as in the paper, while that takes a few seconds. Past that
+# it has 10 √n landmarks, within limits that keep it as quick.
+EXACT_ROWS, FIXED_LANDMARKS_PER_ROOT, FIXED_LANDMARKS = 3000, 10, (1200, 2000)
+# The zero-order kernel costs rows x landmarks x knots, so a low-rank one has few knots.
+LANDMARKS_PER_128_KNOTS, MOST_STEP_KNOTS = 200, 512
 # The first-order basis has a knot at every 32nd of a column's distribution.
 FIRST_ORDER_KNOTS = 33
 # Order l has weight (spread / d)^l among d columns, so that its share of the kernel does not grow
-# with d. The paper's zero-order kernel weights all orders alike.
+# with d. Past order 2 the spread is doubled. The paper's zero-order kernel weights all alike.
 ORDER_SPREAD = {"first_order": 1.5, "two_sided": 3.0}
 
 # The search over orders and ranks
@@ -39,6 +55,8 @@ SEARCH_FOLDS = 3
 # Tuning uses the larger of 5,000 and 25 √n rows, and the nuisances are fitted on 200 √n. What so
 # many rows cannot notice then shrinks as fast as the standard error.
 TUNING_ROWS, TUNING_ROWS_PER_ROOT, FITTED_ROWS_PER_ROOT = 5000, 25, 200
+# A subsample saves too little unless the sample is this many times its size.
+WORTH_SAMPLING = 1.25
 # Each arm and class is oversampled to a tenth of such a subsample, or a rare one would vanish.
 RARE_STRATUM = 10
 # The scores that the folds share take at most 160 MB for each basis.
@@ -79,9 +97,13 @@ MIN_SUPPORT = 8
 MOST_FACTORS, MOST_TERMS, COARSE_BINS = 3, 64, 12
 # The search ends after this many terms in a row that do not pay.
 PATIENCE = 2
+# Until its knots are polished, a term need earn only this share of its cost.
+FIRST_PRUNING = 0.5
+# An index says nothing new unless its squared slopes add up to this many times the largest.
+INDEX_SPREAD = 1.2
 # Columns can matter together though none does alone. The lines of this many are parents from the
-# start; other pairs and triples are screened, if there are at most so many columns.
-SEEDED_COLUMNS, MOST_SCREENED_COLUMNS = 10, {2: 1000, 3: 30}
+# start. So are the few best other pairs and triples, if there are at most so many columns.
+SEEDED_COLUMNS, SCREENED_PRODUCTS, MOST_SCREENED_COLUMNS = 10, 4, {2: 1000, 3: 30}
 # A lone regressor gives all its weight to the member with knots, unless that one's risk is this
 # many times the best. Its terms are not shrunk, which spares an effect's estimate a bias that a
 # prediction's risk does not show. Probabilities are always stacked: weights amplify their noise.
@@ -90,6 +112,11 @@ KNOTS_ALONE = 1.2
 # library of regressors is stacked on means this far from the first towards the second. At 0 the
 # knots get too little weight where there is little noise, as in Kang and Schafer's study.
 OPTIMISM = 0.4
+
+# The extension "double_selection"
+
+# Past this design effect of the treatment, its knots could pick out the treated clusters.
+TREATED_BY_CLUSTER = 2
 
 # The extension "random_effects"
 
@@ -102,6 +129,8 @@ MANY_LABELS = 30
 HARMLESS_BIAS = 0.3
 # The folds share most of their rows, and so understate their common error. Set by simulation.
 UNDERSTATEMENT = 2.0
+# Every fold predicts about this many rows, on which their disagreement is measured.
+PROBE_ROWS = 500
 
 # Hazards
 

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.crossfit.nuisances import InitialFits
@@ -39,7 +40,7 @@ def propensity_bounds(study: Study, option: Any = "auto") -> FloatArray:
     n, n_arms = len(study.arm), len(study.arm_levels)
     if isinstance(option, str) and option == "auto":
         shares = np.bincount(study.arm, study.row_weights * study.observed, n_arms) / n
-        return np.minimum(vanishing_bound(n), shares / 10)
+        return np.minimum(vanishing_bound(n), shares / constants.SHARE_OVER_FLOOR)
     if isinstance(option, bool) or not isinstance(option, Real) or not 0 <= float(option) < 0.5:
         raise ValueError(
             "propensity_bound is the floor on each arm's probability. It must be 'auto' or one "

@@ -136,7 +136,7 @@ class BasisSize:
 
     def within(self, n_rows: int) -> "BasisSize":
         """With every row as a landmark, if that is little more."""
-        nearly_all = n_rows <= min(1.5 * self.n_landmarks, self.most_landmarks)
+        nearly_all = n_rows <= min(constants.NEARLY_EXACT * self.n_landmarks, self.most_landmarks)
         return replace(self, n_landmarks=n_rows if nearly_all else min(self.n_landmarks, n_rows))
 
     def doubled(self, n_rows: int) -> "BasisSize | None":

@@ -171,9 +171,8 @@ def _kernel(
     # The cost is rows x landmarks x knots. Only the paper's exact basis has to pay it in full.
     most = len(knots)
     if thrifty and len(landmarks) < len(X):
-        most = int(
-            np.clip(_KNOT_VECTOR * (len(knots) // 200), _KNOT_VECTOR, constants.MOST_STEP_KNOTS)
-        )
+        n_vectors = max(len(knots) // constants.LANDMARKS_PER_128_KNOTS, 1)
+        most = min(_KNOT_VECTOR * n_vectors, constants.MOST_STEP_KNOTS)
     elif two_sided or len(landmarks) < len(X):
         most = constants.MOST_STEP_KNOTS
     if spec.max_degree != 1 and len(knots) > most:

@@ -14,14 +14,10 @@ import numpy as np
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 
-_PROBE_ROWS = 500
-# The automatic floor on a probability is about this in a small study.
-_FLOOR_OF_SHARE = 0.1
-
 
 def probe_rows(n_rows: int) -> IntArray:
     """The rows that every fold predicts. Every k-th row could miss a whole subgroup."""
-    size = n_rows // max(n_rows // _PROBE_ROWS, 1)
+    size = n_rows // max(n_rows // constants.PROBE_ROWS, 1)
     return np.sort(np.random.default_rng(0).choice(n_rows, size, replace=False))
 
 
@@ -50,7 +46,8 @@ def fit_error(probed: dict[str, FloatArray], n_rows: int) -> FitError | None:
     if "outcome" not in probed or not parts or len(parts[0]) < 2:
         return None
     probability = np.prod(parts, axis=0)
-    probability = np.maximum(probability, _FLOOR_OF_SHARE * probability.mean(axis=(0, 1)))
+    floor = probability.mean(axis=(0, 1)) / constants.SHARE_OVER_FLOOR
+    probability = np.maximum(probability, floor)
     relative = probability.std(axis=0, ddof=1) / probability.mean(axis=0)
     return FitError(probe_rows(n_rows), probed["outcome"].std(axis=0, ddof=1) * relative)
 

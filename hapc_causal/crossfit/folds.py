@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
+from hapc_causal import _constants as constants
 from hapc_causal._facts import plural
 from hapc_causal._runtime.arrays import BoolArray, IntArray
 from hapc_causal.columns.notes import counted
@@ -23,8 +24,6 @@ from hapc_causal.sample.study import Study
 
 # Clusters that hold several arms can, rarely, be dealt so that one fold has all of an arm.
 _MOST_DEALS = 100
-_SMALL_BLOCK = 3
-_FEWEST_FOLDS, _MOST_FOLDS = 5, 10
 
 
 @dataclass(frozen=True)
@@ -113,12 +112,9 @@ def integer_seed(random_state: Any) -> int:
 
 
 def _automatic_folds(study: Study) -> int:
-    """As many as keep the split's share of the estimate's variance small.
-
-    That share is about the fits' parameters per row, which fall as 1 / √n, over the folds less one.
-    """
-    wanted = min(1 + ceil(200 / len(study.arm) ** 0.5), _MOST_FOLDS, _units_by_arm(study).min())
-    return int(max(wanted, _FEWEST_FOLDS))
+    wanted = 1 + ceil(constants.FOLDS_TIMES_ROOT / len(study.arm) ** 0.5)
+    possible = min(wanted, constants.MOST_FOLDS, _units_by_arm(study).min())
+    return int(max(possible, constants.FEWEST_FOLDS))
 
 
 def _units_by_arm(study: Study) -> IntArray:
@@ -223,7 +219,8 @@ def _small_blocks(study: Study, cluster: IntArray, n_folds: int) -> IntArray | N
     for _, column in study.covariate_frame.select_dtypes("category").items():
         codes = pd.factorize(column, use_na_sentinel=False)[0]
         n_levels = codes.max() + 1
-        few = min(n_folds, _FEWEST_FOLDS) <= n_levels and len(first_rows) <= _SMALL_BLOCK * n_levels
-        if few and not varies_within(codes, cluster):
+        many = n_levels >= min(n_folds, constants.FEWEST_FOLDS)
+        small = len(first_rows) <= constants.SMALL_BLOCK * n_levels
+        if many and small and not varies_within(codes, cluster):
             return codes[first_rows]
     return None

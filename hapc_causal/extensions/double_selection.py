@@ -8,6 +8,7 @@ in the place of columns.
 
 from dataclasses import replace
 
+from hapc_causal import _constants as constants
 from hapc_causal.extensions.knots.screening import design_effects
 from hapc_causal.solvers.rows import TrainingRows, class_target
 
@@ -19,7 +20,7 @@ def treatment_rows(rows: TrainingRows) -> TrainingRows | None:
     treated clusters, and stand in for the treatment itself.
     """
     target = class_target(rows.arm, rows.n_arms)
-    by_cluster = any(design_effects(arm[:, None], arm, rows.groups)[0] > 2 for arm in target.T)
-    if rows.n_arms == 1 or by_cluster:
+    inflation = max(design_effects(arm[:, None], arm, rows.groups)[0] for arm in target.T)
+    if rows.n_arms == 1 or inflation > constants.TREATED_BY_CLUSTER:
         return None
     return replace(rows, target=target, logistic=True, arm=0 * rows.arm, n_arms=1)

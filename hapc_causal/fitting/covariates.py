@@ -61,4 +61,5 @@ def fixed_size(n_landmarks: int | str | None, n_rows: int) -> BasisSize:
         return BasisSize(n_rows if n_landmarks is None else int(n_landmarks), None)
     # Tapering keeps a few more rows from giving a much worse fit than the exact one.
     tapered = constants.EXACT_ROWS**2 // n_rows
-    return BasisSize(max(tapered, int(np.clip(10 * np.sqrt(n_rows), 1200, 2000))), None)
+    growing = np.clip(constants.FIXED_LANDMARKS_PER_ROOT * n_rows**0.5, *constants.FIXED_LANDMARKS)
+    return BasisSize(max(tapered, int(growing)), None)

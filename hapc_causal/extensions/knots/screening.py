@@ -7,8 +7,6 @@ import numpy as np
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 
-_KEPT = 4
-
 
 def best_products(
     X: FloatArray, residual: FloatArray, root_weights: FloatArray, degree: int
@@ -26,7 +24,7 @@ def best_products(
     fits = products.T @ (X * (root_weights * residual)[:, None])
     norms = np.square(products).T @ np.square(X * root_weights[:, None])
     gains = (np.square(fits) / (norms + 1e-9)).max(axis=1)
-    for best in np.argsort(-gains.round(5), kind="stable")[:_KEPT]:
+    for best in np.argsort(-gains.round(5), kind="stable")[: constants.SCREENED_PRODUCTS]:
         yield sets[best], float(gains[best])
 
 

@@ -87,7 +87,7 @@ def choose_terms(
     if len(X) > 2 * constants.MIN_SUPPORT and np.ptp(y) > 0 and np.ptp(X, axis=0).any():
         search = _Search(standardise(X)[0], y, weights, n_given, max_degree, groups)
         search.grow(max_terms=min(len(X) // constants.MIN_SUPPORT, constants.MOST_TERMS))
-        search.prune(leniency=0.5)
+        search.prune(leniency=constants.FIRST_PRUNING)
         if logistic:
             search.linearise(y, weights)
         search.polish()
@@ -149,8 +149,7 @@ class _Search:
         slopes, strong = fit_index(X, given, y, weights)
         self.promising = self.promising[np.argsort(-np.abs(slopes).round(7), kind="stable")]
         self.n_weak = int(np.sum(~strong))
-        # An index that is nearly one column says nothing new.
-        if may_bend and slopes @ slopes > 1.2 * np.square(slopes).max() > 1e-6:
+        if may_bend and slopes @ slopes > constants.INDEX_SPREAD * np.square(slopes).max() > 1e-6:
             self.slopes = slopes / np.std(X @ slopes)
             self.X[:, _INDEX] = X @ self.slopes
         return X @ slopes
