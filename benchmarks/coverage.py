@@ -1,8 +1,7 @@
 """Bias, error and coverage of the 95% interval for the effect, on simulated studies.
 
 Draws run seed by seed, so that an interrupted run is balanced over the scenarios. The study
-designs of `benchmarks.designs`, and `targeted_selection`, are run only if ``--scenarios`` names
-them.
+designs of `benchmarks.designs` are run only if ``--scenarios`` names them.
 """
 
 import time
@@ -16,8 +15,7 @@ import pandas as pd
 import hapc_causal
 from benchmarks import common, designs, peers, scenarios
 
-USUAL = [scenario.__name__ for scenario in scenarios.SCENARIOS]
-SCENARIOS = {one.__name__: one for one in [*scenarios.SCENARIOS, scenarios.targeted_selection]}
+SCENARIOS = {one.__name__: one for one in scenarios.SCENARIOS}
 NAMES = [*SCENARIOS, *designs.DESIGNS]
 KEYS = ["scenario", "n", "seed"]
 
@@ -166,7 +164,7 @@ def report_comparison(results: pd.DataFrame, ours: str, others: list[str]) -> No
 def main() -> None:
     parser = common.make_parser(__doc__)
     common.add_selection(parser, "--methods", dict.fromkeys([*METHODS, *DESIGN_METHODS]))
-    common.add_selection(parser, "--scenarios", NAMES, USUAL)
+    common.add_selection(parser, "--scenarios", NAMES, SCENARIOS)
     parser.add_argument("--sizes", nargs="+", type=int, default=[500, 2000])
     common.add_draw_options(parser, 200)
     common.add_store_options(parser)

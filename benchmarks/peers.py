@@ -112,11 +112,18 @@ def double_ml(*arguments, **options) -> Effect:
 
 
 def causal_forest(
-    df: pd.DataFrame, A: str, Y: str, W: list[str], seed: int, propensity: np.ndarray
+    df: pd.DataFrame,
+    A: str,
+    Y: str,
+    W: list[str],
+    seed: int,
+    propensity: np.ndarray,
+    estimand: str = "ATE",
 ) -> Effect:
     """stochtree's Bayesian causal forest, given a cross-fitted propensity and 600 burn-in draws.
 
-    The Bayesian bootstrap of the rows makes its interval one for the population's effect.
+    For the "ATE", the Bayesian bootstrap of the rows makes its interval one for the population's
+    effect. The "SATT" is the mean over the treated rows.
     """
     from stochtree import BCFModel
 
@@ -127,6 +134,8 @@ def causal_forest(
     effects = model.tau_hat_train
     shares = np.random.default_rng(seed).dirichlet(np.ones(len(df)), effects.shape[1])
     draws = np.sum(shares.T * effects, axis=0)
+    if estimand == "SATT":
+        effects = draws = effects[arm == 1].mean(axis=0)
     return Effect(effects.mean(), draws.std(), tuple(np.quantile(draws, [0.025, 0.975])))
 
 
