@@ -22,6 +22,10 @@ if TYPE_CHECKING:
     from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
 
 _FEW_FOLLOWERS = 30
+_COPIED_ORDERS = (
+    " Every column of orders is adjusted for, so one that copies the observed treatment in some "
+    "rows causes this too: leave it blank there."
+)
 
 
 def followers_table(analysis: LongitudinalAnalysis) -> pd.DataFrame:
@@ -58,10 +62,14 @@ def few_followers(
 ) -> list[Fact]:
     """Strategies that too few of the ``rows`` followed to the end, or with too few events."""
     study, panel, found = analysis.study, analysis.panel, []
-    end = analysis.horizons[-1] if at is None else at.period
+    # Followers are fewest by the last horizon, and events by the first.
+    start, end = (analysis.shown[0], analysis.horizons[-1]) if at is None else (at.period,) * 2
     for strategy in strategies:
         name = say("'{}'", analysis.strategies.level(strategy))
-        weights = study.row_weights * rows * analysis.period_weights(strategy)[end]
+        by_period = study.row_weights * rows * analysis.period_weights(strategy)[: end + 1]
+        # If the last followers all had an event, every later risk rests on them.
+        last = int(np.flatnonzero(by_period.any(axis=1)).max(initial=0))
+        weights = by_period[last]
         followers = rows & (analysis.final_weights(strategy, at) > 0)
         if weights.any() and (size := effective_size(weights)) < _FEW_FOLLOWERS:
             n_left = int(np.count_nonzero(weights))
@@ -71,7 +79,7 @@ def few_followers(
                 "an earlier horizon with times=, or a strategy closer to practice, such as one "
                 "with a grace period. See result.diagnostics.followers().",
                 name,
-                panel.describe_period(end),
+                panel.describe_period(last),
                 count(n_left, "person"),
                 aggregate(f"{size:.0f}", n_left),
             )
@@ -85,8 +93,12 @@ def few_followers(
             outcomes = {say("the event"): study.outcome == 1, say("no event"): study.outcome == 0}
             if panel.causes:
                 causes = range(len(panel.causes)) if at is None else [at.cause]
+                by = panel.describe_period(start)
                 outcomes = {
-                    panel.describe_cause(k): panel.had(k)[:, : end + 1].any(axis=1) for k in causes
+                    say("{} by the end of {}", panel.describe_cause(k), by): panel.had(k)[
+                        :, : start + 1
+                    ].any(axis=1)
+                    for k in causes
                 }
             found += [
                 say(
@@ -117,11 +129,12 @@ def _cannot_follow(analysis: LongitudinalAnalysis, strategy: int) -> list[Fact]:
             "Poor overlap: under the strategy '{}', {} of people would reach a history after which "
             "the probability of following it is below {}, most often at {}. There the estimate "
             "leans on extrapolation, and its interval may miss. Let the strategy leave such people "
-            "as observed, and leave out of W and L whatever affects only the treatment.",
+            "as observed, and leave out of W and L whatever affects only the treatment.{}",
             analysis.strategies.level(strategy),
             public(f"{min(sum(shares), 1):.0%}"),
             public(f"{bound:.2g}"),
             analysis.panel.describe_period(chain[int(np.argmax(shares))].period),
+            public(_COPIED_ORDERS * analysis.strategies.has_columns),
         )
     ]
 

@@ -17,7 +17,7 @@ from hapc_causal.estimators.longitudinal.cautions import followers_table
 from hapc_causal.estimators.longitudinal.chances import stayed
 from hapc_causal.estimators.longitudinal.curves import draw_curves
 from hapc_causal.estimators.longitudinal.diagnostics import LongitudinalDiagnostics
-from hapc_causal.estimators.longitudinal.panel import Horizon
+from hapc_causal.estimators.longitudinal.panel import CENSORED, Horizon
 from hapc_causal.results import methods, outcomes
 from hapc_causal.results.forest import forest_figures
 from hapc_causal.results.summary import bound_range, shared_facts
@@ -101,14 +101,13 @@ def _final_outcome(analysis: LongitudinalAnalysis) -> Fact:
 
 
 def _lost(analysis: LongitudinalAnalysis) -> np.ndarray:
-    """Who was censored in each period, or at its end."""
-    panel = analysis.panel
-    return panel.present & ~panel.had(None) & ~stayed(analysis.study, panel)
-
-
-def _n_lost(analysis: LongitudinalAnalysis) -> int:
-    """By the last horizon."""
-    return int(_lost(analysis)[:, : analysis.horizons[-1] + 1].sum())
+    """Who was censored in each period or at its end, before the last horizon's outcome."""
+    panel, end = analysis.panel, analysis.horizons[-1]
+    lost = panel.present & ~panel.had(None) & ~stayed(analysis.study, panel)
+    if panel.causes:
+        lost[:, end] &= panel.ending[:, end] == CENSORED
+    lost[:, end + 1 :] = False
+    return lost
 
 
 def _counts(analysis: LongitudinalAnalysis) -> Table:
@@ -154,7 +153,7 @@ def _history(analysis: LongitudinalAnalysis) -> Fact:
 
 
 def _censoring(analysis: LongitudinalAnalysis) -> Fact:
-    n_lost = _n_lost(analysis)
+    n_lost = _lost(analysis).sum()
     if not n_lost:
         return say("Nobody was censored.")
     instead = "a cause in event=" if analysis.panel.causes else "part of a composite outcome"
@@ -217,7 +216,7 @@ def _methods(analysis: LongitudinalAnalysis, estimands: Sequence[Estimand]) -> I
         "censor": say("Follow-up was censored at the first gap, if any."),
     }[analysis.gaps]
     yield methods.rows(study)
-    yield say("Censored: {}.", count(_n_lost(analysis), "person"))
+    yield say("Censored: {}.", count(_lost(analysis).sum(), "person"))
     yield methods.sampling(study)
     yield methods.models(analysis, _NUISANCES)
     yield say(

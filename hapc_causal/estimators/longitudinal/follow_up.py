@@ -100,6 +100,13 @@ def read_follow_up(
         f"The treatment {A!r} is missing for": untreated,
         "The event is blank, though later rows follow, for": unknown,
     }
+    if (treatment[:, 0] < 0).all():
+        raise ValueError(
+            f"Nobody has a treatment {A!r} in the first period, {layout.periods[0]}. If that is "
+            "the visit of entry, drop its rows, and put what it measured in W. But if each row has "
+            f"the treatment since the visit before, move {A!r} one row earlier, so that it follows "
+            "the row's covariates."
+        )
     if gaps == "raise":
         _refuse_gaps(layout, problems)
     if gaps == "censor":
@@ -114,14 +121,18 @@ def read_follow_up(
         treatment = np.take_along_axis(treatment, carried_from(treatment >= 0), axis=1)
         ending = np.where(skipped | unknown, 0, ending)
     if n_people := int((skipped | untreated | unknown).any(axis=1).sum()):
-        done = {
-            "carry": "The last treatment and covariates were carried forward, with no event",
-            "censor": "Follow-up was censored at the first",
-        }
+        done = "The last treatment and covariates were carried forward, and a blank was no event."
+        if gaps == "censor":
+            done = "Follow-up was censored at the first."
+            if n_events := int(np.sum((ending > 0) & ~after_event & ~present)):
+                done += (
+                    f" That leaves out {counted(n_events, 'event')}. If a treatment is blank "
+                    "because of its period's event, the risks are too low: pass gaps='carry'."
+                )
         notes.warn(
             public(
                 f"There were gaps (a skipped period, or a blank treatment or event) for "
-                f"{counted(n_people, 'person')}. {done[gaps]}."
+                f"{counted(n_people, 'person')}. {done}"
             )
         )
     treatment[:, n_decisions:] = treatment[:, n_decisions - 1 : n_decisions]

@@ -46,7 +46,7 @@ class History:
         personal = [
             orders
             for orders in strategies.orders
-            if any(np.ptp(orders[panel.present[:, k], k]) for k in periods)
+            if any(len(np.unique(orders[panel.present[:, k], k])) > 1 for k in periods)
         ]
         blocks = []
         for period in periods:

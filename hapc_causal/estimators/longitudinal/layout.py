@@ -19,6 +19,7 @@ from hapc_causal.columns.reading import (
     Categories,
     Numbers,
     in_numpy,
+    read_column,
     read_identifiers,
     read_quantity,
 )
@@ -60,7 +61,7 @@ class Layout:
 def read_layout(rows: Rows, id: Hashable, period: Hashable, A: Hashable, notes: Notes) -> Layout:
     person = read_identifiers(rows.of(id), id, notes)
     when = _read_periods(rows, period, notes)
-    empty = (person < 0) & when.missing & read_quantity(rows.of(A), A, Notes()).missing
+    empty = (person < 0) & when.missing & read_column(rows.of(A), A, Notes()).missing
     left = rows.drop(empty, say("with no person, period or treatment"))
     person, when = person[left], when.take(left)
     for role, name, missing in [("person", id, person < 0), ("period", period, when.missing)]:
@@ -102,7 +103,13 @@ def _read_periods(rows: Rows, name: Hashable, notes: Notes) -> Categories:
     series = in_numpy(rows.of(name))
     if isinstance(series.dtype, pd.DatetimeTZDtype):
         series = series.dt.tz_localize(None)
-    column = read_quantity(series, name, Notes())
+    # An order that was chosen outranks the values: the months 11, 12, 1. An alphabetical one may
+    # not have been chosen: "1", "10", "2".
+    chosen = isinstance(series.dtype, pd.CategoricalDtype) and series.dtype.ordered
+    if chosen and series.cat.categories.inferred_type != "interval":
+        chosen = not series.cat.categories.is_monotonic_increasing
+    read = read_column if chosen else read_quantity
+    column = read(series, name, Notes())
     if isinstance(column, Numbers):
         # Rounded, so that 0.1 + 0.2 and 0.3 are one period.
         periods = as_categories(replace(column, values=column.values.round(9)))
@@ -111,7 +118,7 @@ def _read_periods(rows: Rows, name: Hashable, notes: Notes) -> Categories:
         times = pd.to_timedelta(periods.levels, unit="D").round("s")
         labels = list(times + pd.Timestamp(0) if column.kind == "date" else times)
         return Categories(name, periods.codes, labels)
-    column = read_quantity(rows.of(name), name, notes)
+    column = read(series, name, notes)
     assert isinstance(column, Categories)
     if column.kind == "ordered" or len(column.levels) < 2:
         return column

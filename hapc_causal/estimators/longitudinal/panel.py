@@ -44,6 +44,8 @@ class Panel:
         The periods that have a treatment. A last one may hold only the outcome.
     n_carried : int
         The values of L that were missing, and were carried forward.
+    owners : Series
+        With the index of the user's table: each row's person, or -1 if it was not used.
     """
 
     ids: pd.Series
@@ -59,6 +61,7 @@ class Panel:
     varying_names: Sequence[Hashable]
     n_decisions: int
     n_carried: int
+    owners: pd.Series
 
     @cached_property
     def present(self) -> BoolArray:
@@ -105,7 +108,7 @@ class Panel:
 
 def find_period(periods: Sequence[Any], label: Any, option: str) -> int:
     """The position of the period that the user wrote."""
-    position = find_level(periods, label)
+    position = find_level(periods, label.start_time if isinstance(label, pd.Period) else label)
     if position is None and isinstance(periods[0], pd.Timestamp | pd.Timedelta):
         is_date = isinstance(periods[0], pd.Timestamp)
         time = (pd.to_datetime if is_date else pd.to_timedelta)(str(label), errors="coerce")

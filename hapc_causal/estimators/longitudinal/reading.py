@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -86,6 +87,7 @@ class LongTable:
         codes = np.full(len(column.missing), -1)
         codes[~column.missing] = arms.codes
         self.levels, self.causes = tuple(arms.levels), tuple[Any, ...]()
+        self.numeric_levels = all(isinstance(level, Real) for level in self.levels)
         if names.Y is None:
             events = read_column(self.rows.of(names.event), names.event, self.notes)
             endings, self.causes = code_events(events, options.outcome_reference, self.notes)
@@ -94,7 +96,7 @@ class LongTable:
             known = ~read_quantity(self.rows.of(names.Y), names.Y, Notes()).missing
             endings = np.zeros(len(known), dtype=np.intp)
 
-        self.n_periods_given = len(layout.periods)
+        self.periods_given = layout.periods
         self.layout = layout = _until(layout, (codes >= 0) | known, end)
         has_outcome = layout.spread(known, 0).astype(bool)
         if names.Y is not None:
@@ -124,6 +126,8 @@ class LongTable:
         people = self._people()
         study, _ = read_study(people, names.A, roles, names.W, self.options, read_own, _as_arms)
         kept, layout = study.kept, self.layout
+        rows, owners = layout.row[kept], np.full(len(self.frame.index), -1)
+        owners[np.flatnonzero(self.rows.kept)[rows[rows >= 0]]] = np.nonzero(rows >= 0)[0]
         panel = Panel(
             layout.ids[kept].reset_index(drop=True),
             names.id,
@@ -138,6 +142,7 @@ class LongTable:
             names.L,
             n_decisions,
             n_carried,
+            pd.Series(owners, self.frame.index.copy(deep=True)),
         )
         columns = tuple(self.frame.names)
         return replace(study, unit="person", column_names=columns, positions=self.positions), panel
@@ -183,6 +188,7 @@ class LongTable:
         if has_outcome[:, :-1].any():
             n_lost = int(np.sum(has_outcome.any(axis=1) & ~has_outcome[:, -1]))
             lost = f" That leaves {counted(n_lost, 'person')} censored who had an earlier one."
+            lost += " If it is an event that ends follow-up, pass it as event= instead."
             (self.notes.warn if n_lost else self.notes.add)(
                 say(
                     "The outcome is {} in the last period, and its earlier values were not used.{} "
@@ -212,7 +218,10 @@ class LongTable:
             blocks.append(np.where(source[..., None] < 0, np.nan, encoded[source]))
             by_name[column.name] = blocks[-1] @ np.arange(1, encoded.shape[1] + 1)
             age = periods - carried_from(layout.spread(~column.missing, 0).astype(bool))
-            age = age * (present & (periods < n_decisions))
+            # A lag has no value in the first period, and that is no gap in anyone's record.
+            begun = source.max(axis=0) >= 0
+            due = (periods < n_decisions) & (begun | ~begun[:n_decisions].any())
+            age = age * (present & due)
             if age.any():
                 ages[age.tobytes()] = age[..., None]
                 n_gaps = int(np.count_nonzero(age))
@@ -227,7 +236,7 @@ class LongTable:
             raise ValueError(f"{found} Impute it, or pass missing_covariates='keep'.")
         self.notes.warn(
             say(
-                "{} Its last value was carried forward, and the time since it was measured is "
+                "{} Its last value was carried forward, if it had one, and the time since then is "
                 "adjusted for. That suffices if treatment followed only recorded values.",
                 found,
             )

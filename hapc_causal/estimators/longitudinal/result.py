@@ -14,6 +14,7 @@ from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
 from hapc_causal.estimators.longitudinal.curves import draw_curves, strategy_curves
 from hapc_causal.estimators.longitudinal.diagnostics import LongitudinalDiagnostics
 from hapc_causal.estimators.longitudinal.panel import Horizon, Panel, find_period
+from hapc_causal.estimators.longitudinal.subgroups import OfPeople
 from hapc_causal.render.curves import curve_table, panels
 from hapc_causal.results.explorable import Comparable
 from hapc_causal.results.forest import plot_forest
@@ -28,8 +29,13 @@ _AtHorizon = TypeVar("_AtHorizon", bound=Indexed)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class StrategyRisks(Comparable):
+class StrategyRisks(OfPeople, Comparable):
     """What :meth:`LongitudinalResult.risk` returns. It is indexed as that result is."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _PooledRisks(OfPeople, PooledEstimates):
+    """What `risk` returns once pooled."""
 
 
 class _Strategies(Result, Generic[_AtHorizon]):
@@ -170,7 +176,7 @@ class _Strategies(Result, Generic[_AtHorizon]):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LongitudinalResult(_Strategies[StrategyRisks], Comparable):
+class LongitudinalResult(_Strategies[StrategyRisks], OfPeople, Comparable):
     """The estimates of :func:`longitudinal_tmle`.
 
     Strategies are indexed like arms, and the first is the reference. ``result["EY0"]`` is its mean
@@ -202,7 +208,7 @@ class LongitudinalResult(_Strategies[StrategyRisks], Comparable):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PooledLongitudinalResult(Pooled, _Strategies[PooledEstimates], PooledEstimates):
+class PooledLongitudinalResult(Pooled, _Strategies[PooledEstimates], OfPeople, PooledEstimates):
     """What :func:`~hapc_causal.pool` makes of the results of ``longitudinal_tmle``."""
 
-    _at_horizon = PooledEstimates
+    _at_horizon = _PooledRisks

@@ -15,7 +15,7 @@ from hapc_causal.columns.labels import as_categories
 from hapc_causal.columns.levels import find_level, level_key, yes_or_no
 from hapc_causal.columns.limits import MOST_ARMS
 from hapc_causal.columns.notes import Notes, counted, listing
-from hapc_causal.columns.reading import Numbers, as_shown, read_column
+from hapc_causal.columns.reading import Numbers, as_shown, in_numpy, read_column
 from hapc_causal.estimators.longitudinal.panel import find_period
 from hapc_causal.estimators.longitudinal.reading import LongTable
 from hapc_causal.sample.compared import Compared
@@ -28,6 +28,7 @@ class Strategies(Compared):
     """``orders[strategy, person, period]`` is a level of the treatment, or ``AS_OBSERVED``.
 
     ``functions`` tell the rules that are functions apart. ``names`` put ``arm_levels`` in words.
+    ``has_columns`` is whether any rule is a column of orders.
     """
 
     treatment_name: Hashable
@@ -36,6 +37,7 @@ class Strategies(Compared):
     orders: IntArray
     names: tuple[Fact, ...]
     functions: tuple[str, ...]
+    has_columns: bool
 
     def level(self, arm: int) -> Fact:
         return self.names[arm]
@@ -67,7 +69,8 @@ def read_strategies(strategies: Any, table: LongTable) -> Strategies:
             known = np.where(present, orders, AS_OBSERVED)
             names = tuple(_name(*item, table) for item in rules.items())
             functions = tuple(describe_function(one) for one in rules.values() if callable(one))
-            return Strategies(table.names.A, tuple(rules), words, known, names, functions)
+            columns = any(_names_column(*item, table) for item in rules.items())
+            return Strategies(table.names.A, tuple(rules), words, known, names, functions, columns)
 
 
 def _check(strategies: Any, levels: tuple[Any, ...]) -> Mapping[Any, Any]:
@@ -105,8 +108,8 @@ def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Fact, IntArray]:
     layout, n_decisions = table.layout, table.follow_up.n_decisions
     orders = np.full(layout.row.shape, AS_OBSERVED)
 
-    def code(values: Any) -> IntArray:
-        return _as_levels(values, table, name)
+    def code(values: Any, column: Hashable = name) -> IntArray:
+        return _as_levels(values, table, name, column)
 
     if callable(rule):
         history = _History(table)
@@ -119,21 +122,20 @@ def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Fact, IntArray]:
             f"The strategy {name!r} is a {type(rule).__name__}. For an order in each row, add it "
             "to df and pass its name; for one in each period, pass a list."
         )
-    if isinstance(rule, str) and _names_column(name, rule, table):
+    if _names_column(name, rule, table):
         series = table.frame.column(table.frame.find(rule, "strategies", table.notes))
-        by_row = layout.spread(code(series[table.rows.kept]), AS_OBSERVED)
+        by_row = layout.spread(code(series[table.rows.kept], rule), AS_OBSERVED)
         # A row that was carried forward keeps the order before it.
         orders[:, :n_decisions] = table.carried(by_row)[:, :n_decisions]
         return say("as ordered in {}", quoted(rule)), orders
 
     if isinstance(rule, Mapping):
-        given = {
-            find_period(layout.periods, key, f"strategies[{name!r}]"): rule[key] for key in rule
-        }
+        option = f"strategies[{name!r}]"
+        given = {find_period(table.periods_given, key, option): rule[key] for key in rule}
         rule = [given.get(period) for period in range(n_decisions)]
     if not pd.api.types.is_list_like(rule):
         rule = [rule.level if isinstance(rule, _Constant) else rule] * n_decisions
-    if len(rule := list(rule)) not in (n_decisions, table.n_periods_given):
+    if len(rule := list(rule)) not in (n_decisions, len(table.periods_given)):
         raise ValueError(
             f"The strategy {name!r} has {len(rule)} values, but there are {n_decisions} periods of "
             "treatment. Give one for each, with None where it is left as observed."
@@ -147,8 +149,8 @@ def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Fact, IntArray]:
     return joined(spells, ", then "), orders
 
 
-def _names_column(name: Any, rule: str, table: LongTable) -> bool:
-    is_column = any(
+def _names_column(name: Any, rule: Any, table: LongTable) -> bool:
+    is_column = isinstance(rule, str) and any(
         isinstance(one, str) and one.strip() == rule.strip() for one in table.frame.names
     )
     if is_column and find_level(table.levels, rule) is not None:
@@ -164,9 +166,12 @@ def _names_column(name: Any, rule: str, table: LongTable) -> bool:
     return is_column
 
 
-def _as_levels(values: Any, table: LongTable, name: Any) -> IntArray:
+def _as_levels(values: Any, table: LongTable, name: Any, source: Hashable) -> IntArray:
+    """Orders are parsed only if the treatment was: beside "placebo", "5%" is a label."""
     series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
-    column = read_column(series, name, Notes())
+    series = in_numpy(series)
+    series = series if table.numeric_levels else series.astype("category")
+    column = read_column(series, source, table.notes)
     column = as_categories(column) if isinstance(column, Numbers) else column
     found = [find_level(table.levels, label) for label in column.levels]
     if None in found:
@@ -176,6 +181,28 @@ def _as_levels(values: Any, table: LongTable, name: Any) -> IntArray:
             "None or NaN for the treatment as observed."
         )
     return np.array([*found, AS_OBSERVED])[column.codes]
+
+
+def _places(index: pd.Index, ids: pd.Index, periods: pd.Index, now: BoolArray) -> IntArray | None:
+    """Where in a rule's answer, which has this ``index``, the orders of the rows ``now`` are.
+
+    Labels decide, since `groupby` on several columns and sorting both reorder the answer. Only a
+    fresh index, or the ``ids`` just as they were shown, is read by position.
+    """
+    rows = np.flatnonzero(now)
+    usable: IntArray = np.arange(len(index))
+    levels = [index.get_level_values(k) for k in range(index.nlevels)]
+    if periods.name in index.names:
+        usable = np.flatnonzero(levels[index.names.index(periods.name)].isin(periods[now][:1]))
+    for level in levels:
+        readings: list[Any] = [ids[now]] if level.name == ids.name else []
+        if level.name is None:
+            one_each = len(index) == len(rows)
+            readings = [rows, np.arange(len(rows)), ids[now]] if one_each else [rows]
+        for labels in readings if level[usable].is_unique else []:
+            if ((places := level[usable].get_indexer(labels)) >= 0).all():
+                return usable[places]
+    return rows if any(one.name == ids.name and one.equals(ids) for one in levels) else None
 
 
 class _History:
@@ -195,8 +222,7 @@ class _History:
         }
         for name in [*names.W, *names.L]:
             columns[name] = self._values(name)
-        numeric = not any(isinstance(level, str) for level in table.levels)
-        levels = np.array(table.levels, dtype=float if numeric else object)
+        levels = np.array(table.levels, dtype=float if table.numeric_levels else object)
         columns[names.A] = pd.Series(levels[self._treatment[person, period]])
         parts = [column.reset_index(drop=True) for column in columns.values()]
         self._frame = pd.concat(parts, axis=1, ignore_index=True)
@@ -208,27 +234,33 @@ class _History:
         shown = reached[self._person] & (self._period <= period)
         history, now = self._frame[shown].reset_index(drop=True), self._period[shown] == period
         history[names.A] = history[names.A].mask(now)
-        ids = history[names.id][now]
+        # Copied, since the rule may change what it is shown.
+        keys = pd.Index(history[names.id], copy=True), pd.Index(history[names.period], copy=True)
         try:
             answer = rule(history)
         except Exception as error:
             self._explain(name, error)
             raise
         people = self._person[shown][now]
+        if isinstance(answer, Mapping):
+            answer = pd.Series(answer).rename_axis(names.id)
         if not pd.api.types.is_list_like(answer):
             return people, [answer]
+        if np.shape(answer) in (now.shape, people.shape) and not isinstance(answer, pd.Series):
+            answer = pd.Series(answer)
+        if (
+            isinstance(answer, pd.Series)
+            and (places := _places(answer.index, *keys, now)) is not None
+        ):
+            return people, answer.iloc[places]
+        found = f"shape {np.shape(answer)}"
         if isinstance(answer, pd.Series):
-            wanted = pd.Index(ids) if answer.index.name == names.id else ids.index
-            if answer.index.is_unique and wanted.isin(answer.index).all():
-                return people, answer.loc[wanted]
-        if np.shape(answer) not in (now.shape, people.shape):
-            raise ValueError(
-                f"The strategy {name!r} returned shape {np.shape(answer)}. It must return one "
-                f"order, or one for each of the {len(people):,} people or {len(now):,} rows that "
-                "it was shown."
-            )
-        answer = pd.Series(answer)
-        return people, answer[now] if len(answer) == len(now) else answer
+            found += f", with the index {listing(answer.index[:4].tolist(), 3)}"
+        raise ValueError(
+            f"The strategy {name!r} returned {found}. It must return one order, or one for each of "
+            f"the {len(people):,} people or {len(now):,} rows that it was shown. A Series must be "
+            f"indexed by {names.id!r}, or as those rows are."
+        )
 
     def _values(self, name: Hashable) -> pd.Series:
         """Carried forward."""

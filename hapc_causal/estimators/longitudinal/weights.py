@@ -112,7 +112,7 @@ def last_followed(study: Study, panel: Panel, strategies: Strategies) -> list[in
         )
         stage = next(broken, None)
         if stage is None:
-            last.append(len(panel.periods) - 1)
+            last.append(int(np.flatnonzero(panel.present.any(axis=0))[-1]))
         else:
             last.append(stage.period - (stage.of_events or not panel.causes))
     return last

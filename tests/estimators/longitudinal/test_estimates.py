@@ -267,3 +267,37 @@ def test_asking_for_what_was_not_fitted():
         exact().risk(3)
     with pytest.raises(ValueError, match="nothing to compare 'never' with"):
         exact(strategies={"never": 0}).compare()
+
+
+def test_subgroups_find_each_persons_value():
+    df = END.assign(id=END["id"].rank(method="dense").astype(int) - 1).sample(
+        frac=1, random_state=0
+    )
+    df = df.sort_values("period", kind="stable").reset_index(drop=True)
+    result, repeated = exact(df), df.set_axis(df["period"].to_numpy())
+    found = [result.subgroups(by) for by in (df["W"].to_numpy(), df.groupby("id")["W"].first())]
+    for one in [*found, exact(repeated).subgroups(repeated["W"])]:
+        assert one[1].estimate == pytest.approx(result.subgroups("W")[1].estimate)
+    with pytest.raises(ValueError, match="one for each person, whose index is 'id'"):
+        result.subgroups(df.drop_duplicates("id")["W"].to_numpy())
+    with pytest.raises(ValueError, match="changes for id = "):
+        result.subgroups(df["L"])
+
+
+@pytest.mark.filterwarnings("ignore:Poor overlap")
+def test_a_risk_that_rests_on_a_last_follower_who_died_is_warned_of():
+    always = SURVIVAL.groupby("id")["A"].cumsum() == 2
+    last = always & (SURVIVAL["period"] == 2)
+    died = SURVIVAL["id"][last & (SURVIVAL["outcome"] == 1)].iloc[0]
+    df = SURVIVAL.assign(A=SURVIVAL["A"].mask(last & (SURVIVAL["id"] != died), 0))
+    with pytest.warns(HAPCWarning, match="Few follow.*'always'.*period = 2 it has 1 person"):
+        assert exact(df).risk(3, "any")["EY1"].estimate == pytest.approx(1)
+
+
+def test_an_early_horizon_has_its_own_cautions_and_censoring():
+    early = SURVIVAL["period"] == 1
+    df = SURVIVAL.assign(outcome=SURVIVAL["outcome"].mask(early & (SURVIVAL["outcome"] == 2), 1))
+    with pytest.warns(HAPCWarning, match="0 people had outcome = 2 by the end of period = 1"):
+        exact(df, times=[1, 3])
+    # Those whose rows stop after the horizon were followed to it.
+    assert "Censored: 0 people" in exact(STUDIES["rows_stop"], times=1).methods()

@@ -38,6 +38,10 @@ MESSES = {
     "ordered": lambda df: df.assign(
         period=pd.Categorical.from_codes(df["period"] - 1, ["start", "mid", "end"], ordered=True)
     ),
+    "months": lambda df: df.assign(
+        period=pd.Categorical.from_codes(df["period"] - 1, [11, 12, 1], ordered=True)
+    ),
+    "bands": lambda df: df.assign(period=pd.cut(df["period"], [0, 1, 2, 3])),
     "numbered": lambda df: df.assign(period="week " + (4 * df["period"]).astype(str)),
     "text": lambda df: df.assign(
         id="p" + df["id"].astype(str), A=df["A"].map({0: "No ", 1: "yes"}), L=df["L"] == 1
@@ -91,8 +95,9 @@ def test_a_last_row_may_hold_only_the_outcome():
 
 def test_the_outcome_is_read_in_the_period_that_is_named():
     df = END.assign(outcome=END["outcome"].fillna(END["id"] % 7))
+    rules = {"never": 0, "always": {1: 1, 2: 1, 3: 1}}
     with pytest.warns(HAPCWarning, match="earlier values were not used"):
-        same(exact(df, times=2), exact(df[df["period"] <= 2]))
+        same(exact(df, times=2, strategies=rules), exact(df[df["period"] <= 2]))
 
 
 @pytest.mark.parametrize(
@@ -106,6 +111,7 @@ def test_the_outcome_is_read_in_the_period_that_is_named():
         (END.assign(id=END["id"].mask(MIDDLE)), "person 'id' is missing in 1 row"),
         (END.assign(period=END["period"].map({1: "a", 2: "b", 3: "c"})), "labels with no order"),
         (END.assign(period=END.index), "limit is 200"),
+        (END.assign(A=END["A"].mask(END["period"] == 1)), "Nobody has a treatment.*drop its rows"),
         (END.assign(outcome=np.nan), "blank in every row of the last period"),
         (SURVIVAL.assign(outcome=1), "outcome_reference="),
         (SURVIVAL.assign(outcome=0), "Nobody has an event"),
@@ -136,6 +142,7 @@ def test_faults_name_the_person_and_the_cause(df, message):
         ({"strategies": {"a": 0, "A": 1}}, "more than case"),
         ({"strategies": {"x": [1, 1]}}, "has 2 values, but there are 3 periods"),
         ({"strategies": {"x": 2}}, "orders 2, which is neither a level"),
+        ({"strategies": {"x": lambda h: h["L"].rename_axis("row")}}, "must be indexed by 'id'"),
         ({"strategies": {"x": "A"}}, "pass None"),
         ({"strategies": {"x": lambda history: [1, 0]}}, r"returned shape \(2,\)"),
     ],
@@ -196,6 +203,13 @@ def test_a_label_that_may_mean_lost_is_asked_about():
         lambda h: h.groupby("id")["L"].cummax(),
         lambda h: h.groupby("id")["L"].max().to_numpy() == 1,
         lambda h: h.groupby("id")["L"].max().iloc[::-1],
+        lambda h: h.groupby("id")["L"].max().sort_values().rename_axis(None),
+        lambda h: h.groupby("id")["L"].max().to_dict(),
+        lambda h: h.groupby("id", as_index=False)["L"].max()["L"],
+        lambda h: h.groupby(["W", "id"])["L"].max(),
+        lambda h: h.groupby(["W", "id"])["L"].expanding().max(),
+        lambda h: h.set_index("id").groupby("id")["L"].cummax(),
+        lambda h: h.set_index(["period", "id"]).sort_index().groupby("id")["L"].cummax(),
         lambda h: h.groupby("id")["L"].cummax()[h["period"] == h["period"].max()],
     ],
 )
@@ -277,3 +291,37 @@ def test_a_rare_treatments_name_stays_out_of_the_report(tmp_path):
     with pytest.warns(HAPCWarning, match="Zyxomab"):
         result = exact(df, reference="usual")
     assert "Zyxomab" not in result.report(tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("levels", [["placebo", "5%"], pd.IntervalIndex.from_breaks([0, 1, 2])])
+def test_orders_are_read_as_the_treatment_was(levels):
+    df = END.assign(A=pd.Categorical.from_codes(END["A"], levels))
+    rules = {"never": levels[0], "always": lambda history: levels[1]}
+    same(exact(df, strategies=rules, reference=levels[0]), exact())
+
+
+@pytest.mark.filterwarnings("ignore:.*numbers as text")
+def test_a_marker_among_the_orders_is_not_read_in_silence():
+    with pytest.warns(HAPCWarning, match="'order': '[?]' was read as missing"):
+        exact(END.assign(order=np.where(END["W"], "?", "1")), strategies={"d": "order"})
+
+
+def test_orders_that_copy_the_treatment_are_blamed_for_poor_overlap():
+    df = END.assign(order=END[["A", "L"]].max(axis=1))
+    with pytest.warns(HAPCWarning, match="Poor overlap.*'never'.*leave it blank"):
+        exact(df, strategies={"never": 0, "if ill": "order"})
+
+
+def test_a_lag_is_no_gap():
+    df = END.assign(lag=END.groupby("id")["L"].shift())
+    with warnings.catch_warnings(action="error"):
+        result = exact(df, L=["L", "lag"], missing_covariates="raise")
+    same(result, exact())
+    assert "carried forward" not in result.methods()
+
+
+def test_censoring_at_gaps_counts_the_events_it_loses_and_may_empty_a_period():
+    last = SURVIVAL["period"] == 3
+    df = SURVIVAL[(SURVIVAL["period"] != 2) | ~SURVIVAL["id"].isin(SURVIVAL["id"][last])]
+    with pytest.warns(HAPCWarning, match=f"leaves out {(df['outcome'][last] > 0).sum()} events"):
+        assert exact(df, gaps="censor").times == (1, 2)
