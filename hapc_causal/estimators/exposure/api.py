@@ -72,7 +72,7 @@ def dose_response(
         The covariates to adjust for: numbers, text, categories or dates.
     doses : array of shape (n_doses,), default=None
         Where to give the curve. By default, round numbers from the exposure's 5th percentile to its
-        95th, less any end that many rows could not have had.
+        95th, less any that few rows are near, and any end that many could not have had.
     learner : {"library", "pchal", "pchar"}, default="library"
         What fits the outcome and the exposure's mean, as in :func:`tmle`.
     outcome_learner : scikit-learn estimator, default=None
@@ -122,16 +122,18 @@ def dose_response(
 
     study, exposure = read_exposure(df, A, Y, W, reading)
     values = exposure.distinct[0]
-    asked = Doses(A, ()) if doses is None else read_doses(doses, A, values[0], values[-1])
-    ends = [*np.quantile(exposure.values, spline.FITTED, method="nearest"), *asked.values]
+    asked = (
+        Doses(A, ()) if doses is None else read_doses(doses, A, exposure, (values[0], values[-1]))
+    )
+    ends = [*np.quantile(exposure.values, spline.FITTED, method="nearest")]
+    ends += [*asked.values, *exposure.snapped(asked.values)]
     if np.sum((min(ends) <= values) & (values <= max(ends))) < 3:
         ends = list(values)
     fitted = _fit("dose_response", study, exposure, None, splitting, fitting, inference)
     analysis = CurveAnalysis(**fitted, doses=asked, span=(float(min(ends)), float(max(ends))))
     if doses is None:
-        analysis = replace(
-            analysis, doses=choose_doses(A, exposure, analysis.span, analysis.share_out_of_reach)
-        )
+        checks = analysis.share_out_of_reach, analysis.rows_near
+        analysis = replace(analysis, doses=choose_doses(A, exposure, analysis.span, *checks))
     return DoseResponse((analysis.checked(),))
 
 
@@ -178,7 +180,7 @@ def shift_tmle(
         The new exposure is ``scale * A + shift``. Either may be left out.
     policy : callable, default=None
         Instead of those: from a pandas frame of ``A`` and ``W`` to each row's new exposure. It is
-        also called on the new exposures.
+        also tried on other exposures, so it should work from the frame that it is shown.
     limits : (low, high), default=None
         Each a number, a column or None. A row whose new exposure would fall outside them stays as
         it is. A column is adjusted for, if it is not in ``W``.
@@ -233,7 +235,7 @@ def shift_tmle(
             notes.add(say("The limit {} was adjusted for, as the policy reads it.", quoted(name)))
     study, exposure = read_exposure(df, A, Y, W, reading)
     study = replace(study, notes=(*study.notes, *notes.messages))
-    shifted = rule.apply(frame, study, exposure.values)
+    shifted = rule.apply(frame, study, exposure)
     fitted = _fit("shift_tmle", study, exposure, shifted, splitting, fitting, inference)
     return ShiftResult((ShiftAnalysis(**fitted, shifted=shifted).checked(),))
 

@@ -13,7 +13,7 @@ from typing import Any, Self
 import numpy as np
 
 from hapc_causal._facts import Fact, count, named, public, say
-from hapc_causal._runtime.arrays import BoolArray, FloatArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.analysis import spline
 from hapc_causal.analysis.base import Description
 from hapc_causal.analysis.estimands import Estimand, contrast
@@ -23,6 +23,7 @@ from hapc_causal.estimators.exposure.base import ExposureAnalysis
 from hapc_causal.estimators.exposure.description import describe_curve, dose_label
 from hapc_causal.estimators.exposure.doses import MOST_OUT_OF_REACH, Doses
 from hapc_causal.estimators.exposure.nuisances import ExposureFits, anchors, interpolation
+from hapc_causal.estimators.exposure.reading import FEW_VALUES
 from hapc_causal.inference.linearised import Linearised
 from hapc_causal.sample.counts import row_codes
 
@@ -46,6 +47,19 @@ class CurveAnalysis(ExposureAnalysis):
 
     def share_out_of_reach(self, dose: float) -> float:
         return float(np.average(self.reach.excludes(dose), weights=self.study.row_weights))
+
+    def rows_near(self, doses: FloatArray) -> IntArray:
+        """Those with an outcome that the curve rests on. A mass says nothing of other doses."""
+        values, doses = self.exposure.distinct[0], self.exposure.snapped(doses)
+        seen = np.sort(self.exposure.values[self.study.observed])
+        smooth, fitted = (one[~np.isin(one, self.masses)] for one in (seen, values))
+        reach = np.ptp(self.knots) / len(self.knots)
+        near, at = (
+            np.searchsorted(rows, doses + width, "right") - np.searchsorted(rows, doses - width)
+            for rows, width in [(smooth, reach), (seen, 0)]
+        )
+        between = (fitted[0] <= doses) & (doses <= fitted[-1]) & ~np.isin(doses, self.masses)
+        return np.where(between & (len(values) > FEW_VALUES), near, at)
 
     def at_doses(self, doses: Doses) -> Self:
         """The same curve, which need not be fitted again."""
@@ -79,7 +93,7 @@ class CurveAnalysis(ExposureAnalysis):
         return masses if len(np.setdiff1d(doses, masses)) > 1 else masses[:0]
 
     def design_at(self, doses: FloatArray) -> FloatArray:
-        at_mass = doses[:, None] == self.masses
+        at_mass = self.exposure.snapped(doses)[:, None] == self.masses
         return np.hstack(
             [spline.basis(self.knots, doses) * ~at_mass.any(axis=1, keepdims=True), at_mass]
         )
@@ -175,12 +189,7 @@ class CurveAnalysis(ExposureAnalysis):
 
     def _thin(self) -> list[Fact]:
         """A dose in a hole of the exposure's range, or far out in a tail."""
-        seen, knots = np.sort(self.exposure.values[self.study.observed]), self.knots
-        reach = np.ptp(knots) / len(knots)
-        near = [
-            np.searchsorted(seen, dose + reach, "right") - np.searchsorted(seen, dose - reach)
-            for dose in self.doses.values
-        ]
+        near = self.rows_near(self.doses.values).tolist()
         if min(near) >= FEW_UNITS:
             return []
         return [

@@ -20,6 +20,7 @@ from hapc_causal.estimators.exposure.diagnostics import (
     weights_summary,
 )
 from hapc_causal.estimators.exposure.doses import MOST_OUT_OF_REACH, SHOWN, Doses
+from hapc_causal.estimators.exposure.policy import Shifted
 from hapc_causal.results import methods, outcomes
 from hapc_causal.results.forest import forest_figures
 from hapc_causal.results.summary import shared_facts
@@ -127,7 +128,8 @@ def _range(analysis: CurveAnalysis) -> Fact:
     if doses.chosen:
         why = (
             "within the exposure's 5th to 95th percentiles, less any tail that over "
-            f"{MOST_OUT_OF_REACH:.0%} of rows could not have had, given their covariates"
+            f"{MOST_OUT_OF_REACH:.0%} of rows could not have had, given their covariates, and any "
+            "dose that few rows are near"
         )
         if np.ptp(np.quantile(analysis.exposure.values, SHOWN, method="nearest")) == 0:
             why = "over the exposure's other values, since nine rows in ten share one"
@@ -226,10 +228,12 @@ def _methods(analysis: ExposureAnalysis, estimands: Sequence[Estimand]) -> Itera
     bound = (
         f"bounded above at {1 / analysis.bounds[0]:.3g}" if analysis.bounds[0] else "not bounded"
     )
+    by_row = isinstance(analysis.compared, Shifted) and analysis.compared.by_row
+    push = ", and of the policy's fitted change in that score" * by_row
     yield public(
         "No density was estimated: the weights were learned by Riesz regression (Chernozhukov, "
         "Newey and Singh, 2022), on principal-component scores of the exposure's normal score and "
-        f"its fitted mean and spread. They were {bound}."
+        f"its fitted mean and spread{push}. They were {bound}."
     )
     yield methods.approximations(analysis)
     yield methods.folds(analysis, targeted=analysis.call.estimator == "shift_tmle")

@@ -1,15 +1,17 @@
 """Choosing and checking the doses at which a curve is given."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from hapc_causal._facts import Fact, aggregate
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.columns.levels import tidy_label
 from hapc_causal.columns.limits import MOST_DOSES
+from hapc_causal.diagnostics.positivity import FEW_UNITS
 from hapc_causal.estimators.exposure.reading import FEW_VALUES, Exposure
 from hapc_causal.sample.compared import Compared
 
@@ -18,6 +20,8 @@ SHOWN, _ALWAYS = (0.05, 0.95), (0.25, 0.75)
 # A dose is left out if more than this share of the rows could not have had it.
 MOST_OUT_OF_REACH = 0.1
 _FEWEST_STEPS = 20
+# The share of the exposure's values that may lie between two doses.
+_MOST_PASSED = 0.15
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,9 @@ class Doses(Compared):
         return np.array(self.arm_levels, dtype=np.float64)
 
 
-def read_doses(doses: Any, name: Hashable, low: float, high: float, option: str = "doses") -> Doses:
+def read_doses(
+    doses: Any, name: Hashable, exposure: Exposure, span: Sequence[float], option: str = "doses"
+) -> Doses:
     """The user's, in their order."""
     values = np.atleast_1d(list(doses) if isinstance(doses, set | range) else doses)
     if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
@@ -48,7 +54,8 @@ def read_doses(doses: Any, name: Hashable, low: float, high: float, option: str 
         )
     if not 0 < len(values) <= MOST_DOSES:
         raise ValueError(f"{option} must have from 1 to {MOST_DOSES} values, not {len(values):,}.")
-    if len(outside := values[(values < low) | (values > high)]):
+    (low, high), meant = span, exposure.snapped(values.astype(np.float64))
+    if len(outside := values[(meant < low) | (meant > high)]):
         raise ValueError(
             f"{option}: {outside[0]:g} is outside the range of {name!r} that can be fitted, "
             f"{low:g} to {high:g}. The data say nothing of it."
@@ -61,28 +68,43 @@ def choose_doses(
     exposure: Exposure,
     span: tuple[float, float],
     out_of_reach: Callable[[float], float],
+    rows_near: Callable[[FloatArray], IntArray],
 ) -> Doses:
-    """Round numbers, less those at either end that too many rows could not have had."""
+    """Round numbers, less those in holes, and those at either end that many could not have had."""
     values, counts = exposure.distinct
     low, high = np.quantile(exposure.values, SHOWN, method="nearest")
-    if len(values) <= FEW_VALUES:
-        grid = values[(low <= values) & (values <= high)] if low < high else values
-    else:
-        if low == high:
-            low, high = np.quantile(values, SHOWN, method="nearest")
-        size = 10 ** np.floor(np.log10((high - low) / _FEWEST_STEPS))
-        step = max(
-            one
-            for one in size * np.array([1, 2, 5])
-            if one <= (high - low) / _FEWEST_STEPS or one == size
-        )
-        grid = step * np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1)
-        grid = np.round(grid, 1 - int(np.log10(size))).clip(low, high) + 0.0
-        grid = np.union1d(grid, exposure.masses)
+    if low == high:
+        low, high = np.quantile(values, SHOWN, method="nearest")
+    # A count has no doses between its values.
+    coarse = len(values) <= FEW_VALUES or np.diff(values).min() > 1.5 * _step(high - low)
+    inside = values[(low <= values) & (values <= high)]
+    grid = inside if coarse else _round_numbers(values, low, high)
+    grid = np.union1d(grid[~np.isin(exposure.snapped(grid), exposure.masses)], exposure.masses)
     grid = grid[(span[0] <= grid) & (grid <= span[1])]
+    if (near := rows_near(grid) >= FEW_UNITS).sum() > 1:
+        grid = grid[near]
     first, last = np.quantile(exposure.values, _ALWAYS)
     kept = [first <= dose <= last or out_of_reach(dose) <= MOST_OUT_OF_REACH for dose in grid]
     if sum(kept) > 1:
         grid = grid[np.argmax(kept) : len(grid) - np.argmax(kept[::-1])]
-    behind = tuple(counts[np.isin(values, grid)].tolist()) if len(values) <= FEW_VALUES else ()
+    behind = tuple(counts[np.isin(values, grid)].tolist()) if coarse else ()
     return Doses(name, tuple(map(tidy_label, grid)), True, behind)
+
+
+def _step(width: float, n_steps: int = _FEWEST_STEPS) -> float:
+    """The largest of 1, 2 and 5 times a power of ten that fits so many times."""
+    size = 10 ** np.floor(np.log10(width / n_steps))
+    return max((k * size for k in (2, 5) if k * size <= width / n_steps), default=size)
+
+
+def _round_numbers(
+    values: FloatArray, low: float, high: float, n_steps: int = _FEWEST_STEPS
+) -> FloatArray:
+    """Closer together where one step, made wide by a long tail, would pass over many ``values``."""
+    step = _step(high - low, n_steps)
+    grid = step * np.arange(np.ceil(low / step - 1e-9), np.floor(high / step + 1e-9) + 1)
+    grid = np.round(grid, 1 - int(np.floor(np.log10(step)))).clip(low, high) + 0.0
+    for start, stop in pairwise(np.union1d(grid, [low, high])):
+        if np.sum((start < values) & (values < stop)) > max(_MOST_PASSED * len(values), FEW_UNITS):
+            grid = np.union1d(grid, _round_numbers(values, start, stop, 4))
+    return grid

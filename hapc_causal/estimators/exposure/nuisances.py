@@ -1,5 +1,6 @@
 """Cross-fitting the outcome at other exposures, and the weights."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -204,10 +205,22 @@ class _Weights:
         tilt = riesz.fit(self._place(doses[rows]), list(map(self._place, draws)))
         found["stabilised"] = np.column_stack(tilt)
         if self.shifted is not None and (self.shifted.new != doses).any():
-            new, again = self.shifted.new[rows], self.shifted.again[rows]
-            tilt = riesz.fit(self._place(doses[rows], new), [self._place(new, again)])
-            found["ratio"] = np.column_stack(tilt)
+            found["ratio"] = np.column_stack(self._ratio(riesz, self.shifted, split, rows))
         return found, selection
+
+    def _ratio(self, riesz: Riesz, shifted: Shifted, split: Split, rows: IntArray) -> Tilt:
+        doses, new = self.exposure.values[rows], shifted.new[rows]
+        if shifted.by_row:
+            # Rows with the same centre and spread may be pushed opposite ways. Unless the index
+            # tells them apart, their weights stay near 1, and the interval is too narrow.
+            push = self.exposure.normal_scores(shifted.new) - self._scores
+            fit = _fit(self.model, push, split, logistic=False, undersmooth=False)
+            riesz = replace(riesz, index=np.hstack([riesz.index, fit.at_rows(rows)]))
+        arrivals = shifted.new[shifted.new != self.exposure.values]
+        own, target = ([(arrivals.min() <= one) & (one <= arrivals.max())] for one in (doses, new))
+        if shifted.again is not None:
+            own, target = [new != doses, *own], [shifted.again[rows] != new, *target]
+        return riesz.fit(self._place(doses, own), [self._place(new, target)])
 
     def _index(
         self, split: Split, train: IntArray, rows: IntArray
@@ -220,12 +233,8 @@ class _Weights:
         least = max(_LEAST_SPREAD * np.nanmean(errors), np.finfo(float).eps)
         return np.column_stack([centre, spread.at_rows(rows)[:, 0].clip(least)]), fit.selection
 
-    def _place(self, doses: FloatArray, onward: FloatArray | None = None) -> Placed:
-        """``onward`` is where the policy would take each of the ``doses``."""
+    def _place(self, doses: FloatArray, edges: Sequence[BoolArray] = ()) -> Placed:
+        """``edges`` mark the ``doses`` that a policy reaches, and those that it moves."""
         scores = self.exposure.normal_scores(doses)
-        edges = [doses == mass for mass in self.exposure.masses]
-        if onward is not None and self.shifted is not None:
-            arrivals = self.shifted.new[self.shifted.new != self.exposure.values]
-            reached = (arrivals.min() <= doses) & (doses <= arrivals.max())
-            edges += [onward != doses, reached]
+        edges = [*(doses == mass for mass in self.exposure.masses), *edges]
         return Placed(scores, np.array(edges, dtype=np.float64).reshape(-1, len(doses)).T)

@@ -15,11 +15,9 @@ from hapc_causal.analysis.call import describe_function
 from hapc_causal.columns.frames import Frame
 from hapc_causal.columns.notes import Notes, counted, listing
 from hapc_causal.columns.reading import Numbers, as_shown, read_quantity
+from hapc_causal.estimators.exposure.reading import Exposure
 from hapc_causal.sample.compared import Compared
 from hapc_causal.sample.study import Study
-
-# A sum such as 0.3 - 0.1 misses a limit of 0.2 by rounding alone.
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -28,10 +26,17 @@ class Shifted(Compared):
 
     Attributes
     ----------
-    new, again : (n,) arrays
-        Each exposure under the policy, and what the policy would make of that in turn.
+    new : (n,) array
+        Each exposure under the policy.
     held : (n,) array
         The rows that stayed as they were because of a limit.
+    again : (n,) array or None
+        What the policy would make of the ``new`` exposure in turn. None if it has no rule for one
+        row alone: it reads other rows, as a median does, or is random, or ignores what it is shown.
+    pinned : (n,) array
+        The rows that would have the same new exposure if theirs were the next above, or below.
+    by_row : bool
+        Whether it reads more of a row than the exposure.
     function : str
         Tells one user's function from another.
     """
@@ -39,8 +44,10 @@ class Shifted(Compared):
     treatment_name: Hashable
     words: Fact
     new: FloatArray
-    again: FloatArray
     held: BoolArray
+    again: FloatArray | None
+    pinned: BoolArray
+    by_row: bool
     function: str
     arm_levels: tuple[str, ...] = ("as observed", "policy")
 
@@ -87,7 +94,7 @@ class Policy:
     def limit_columns(self) -> list[Any]:
         return [one for one in self.limits or () if one is not None and not _is_number(one)]
 
-    def apply(self, frame: Frame, study: Study, exposure: FloatArray) -> Shifted:
+    def apply(self, frame: Frame, study: Study, exposure: Exposure) -> Shifted:
         ends = zip(self.limits or (None, None), (-np.inf, np.inf), strict=True)
         low, high = (_limit(frame, study, *end) for end in ends)
         if (low > high).any():
@@ -95,34 +102,25 @@ class Policy:
                 f"limits must be (low, high), but the low one is above the high one in "
                 f"{counted(int(np.sum(low > high)), 'row')}."
             )
-        rounding = slack = _ROUNDING * np.abs(exposure).max()
-        if (exposure == exposure.astype(np.float32)).all() and (exposure % 1).any():
-            slack = np.finfo(np.float32).eps * np.abs(exposure)
 
         def move(doses: FloatArray) -> tuple[FloatArray, BoolArray]:
-            wanted = self._wanted(frame, study, doses)
-            changed = ~(np.abs(wanted - doses) <= rounding)
+            wanted, slack = self._wanted(frame, study, doses), exposure.rounding(doses)
+            changed = ~(np.abs(wanted - doses) <= slack)
             outside = (wanted < low - slack) | (wanted > high + slack)
-            return np.where(changed & ~outside, wanted, doses), changed & outside
+            new = np.where(changed & ~outside, exposure.snapped(wanted, slack), doses)
+            return new, changed & outside
 
-        new, held = move(exposure)
+        new, held = move(exposure.values)
         if n_undefined := int(np.sum(~np.isfinite(new))):
             raise ValueError(
                 f"policy gives a missing or infinite exposure in {counted(n_undefined, 'row')}. "
                 "Return the observed exposure for a row that is to stay as it is."
             )
-        # Only the weights' features need this, and a policy may be undefined at its own values.
+        # A policy may be undefined at exposures that the rows did not have.
         with np.errstate(all="ignore"):
-            again = move(new)[0]
-        again = np.where(np.isfinite(again), again, new)
-        return Shifted(
-            study.treatment_name,
-            self._words(study),
-            new,
-            again,
-            held,
-            describe_function(self.function),
-        )
+            shape = _probe(lambda doses: move(doses)[0], exposure, new)
+        words, function = self._words(study), describe_function(self.function)
+        return Shifted(study.treatment_name, words, new, held, *shape, function)
 
     def _wanted(self, frame: Frame, study: Study, doses: FloatArray) -> FloatArray:
         if self.function is None:
@@ -146,7 +144,14 @@ class Policy:
         labelled = isinstance(answer, pd.Series) and not answer.index.identical(
             pd.RangeIndex(len(doses))
         )
-        if labelled and study.index.is_unique and study.index.isin(answer.index).all():
+        labelled = labelled and study.index.isin(answer.index).all()
+        if labelled and not answer.index.equals(study.index):
+            if not study.index.is_unique:
+                raise ValueError(
+                    "policy returned other rows than it was shown, or in another order, and the "
+                    "index of df has duplicates, so they cannot be matched. Pass "
+                    "df.reset_index(drop=True)."
+                )
             answer = answer.loc[study.index]
         if np.shape(answer) not in ((), doses.shape):
             raise ValueError(
@@ -170,6 +175,25 @@ class Policy:
         if not sides:
             return words
         return say("{}, except where that would take it {}", words, joined(sides, " or "))
+
+
+def _probe(
+    move: Callable[[FloatArray], FloatArray], exposure: Exposure, new: FloatArray
+) -> tuple[FloatArray | None, BoolArray, bool]:
+    """The ``again``, ``pinned`` and ``by_row`` of `Shifted`, by trying other exposures."""
+    doses = exposure.values
+    slack = exposure.rounding(np.abs(doses) + np.abs(new))
+    order = np.random.default_rng(0).permutation(len(doses))
+    by_row = not (np.abs(move(doses[order]) - new[order]) <= slack[order]).all()
+    # Only observed values are tried, since a policy may be a table of them.
+    values, own = np.pad(exposure.distinct[0], 1, "reflect"), exposure.nearest(doses) + 1
+    above, below = (move(values[own + step]) == new for step in (1, -1))
+    half = order % 2 == 0
+    alone = (np.abs(move(np.where(half, doses, new)) - new) <= slack)[half].all()
+    if not alone or (above & below).all():
+        return None, above | below, by_row
+    again = move(new)
+    return np.where(np.isfinite(again), again, new), above | below, by_row
 
 
 def _is_number(value: Any) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from hapc_causal._facts import public, quoted, say
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.columns.labelled import level_values
 from hapc_causal.columns.notes import Notes, counted, listing
 from hapc_causal.columns.reading import Categories, Column, Numbers, read_column
@@ -25,6 +25,8 @@ _FEWEST_ROWS = 50
 _MASS = 0.1
 # With so few values, each is a mass of its own and none stands apart.
 FEW_VALUES = 10
+# A sum such as 0.3 - 0.1 misses 0.2 by rounding alone.
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,29 @@ class Exposure:
         stands_out = counts >= 2 * np.sort(counts[1:-1])[-2]
         stands_out[[0, -1]] = True
         return values[stands_out & (counts >= _MASS * len(self.values))]
+
+    def rounding(self, doses: FloatArray) -> FloatArray:
+        """How far arithmetic, or storage in single precision, can leave a number from each dose."""
+        return _ROUNDING * np.abs(self.distinct[0]).max() + self._precision * np.abs(doses)
+
+    def nearest(self, doses: FloatArray) -> IntArray:
+        """The positions of the nearest `distinct` values."""
+        values = self.distinct[0]
+        return np.searchsorted((values[1:] + values[:-1]) / 2, doses)
+
+    def snapped(self, doses: FloatArray, slack: FloatArray | float = 0.0) -> FloatArray:
+        """A dose that only rounding parts from an observed value is that value.
+
+        A mass, or a step in a fit, would otherwise be missed in some units and not in others.
+        """
+        near = self.distinct[0][self.nearest(doses)]
+        return np.where(np.abs(doses - near) <= slack + self.rounding(near), near, doses)
+
+    @cached_property
+    def _precision(self) -> float:
+        values = self.distinct[0]
+        single = (values == values.astype(np.float32)).all() and (values % 1).any()
+        return float(np.finfo(np.float32).eps) * single
 
     def normal_scores(self, doses: FloatArray) -> FloatArray:
         """Those of the mid-ranks, held flat beyond the data."""

@@ -1,6 +1,7 @@
 """What `dose_response` and `shift_tmle` return, and what `pool` makes of several."""
 
 from dataclasses import dataclass, replace
+from math import isnan
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -65,14 +66,23 @@ class _Curve(_ExposureResult):
         """
         name, spans = self._analysis.study.treatment_name, [one.span for one in self._own]
         span = max(low for low, _ in spans), min(high for _, high in spans)
-        pair = [read_doses(one, name, *span, "contrast").arm_levels for one in (reference, dose)]
+        pair = [
+            read_doses(one, name, self._own[0].exposure, span, "contrast").arm_levels
+            for one in (reference, dose)
+        ]
         if len(pair[0] + pair[1]) > 2:
             raise ValueError("contrast takes one dose and one reference.")
         analyses = [one.at_doses(Doses(name, pair[0] + pair[1])) for one in self._own]
         for message in analyses[0].dose_cautions():
             warn(message)
         key = analyses[0].find(estimand, analyses[0].effects(None))
-        return estimate(analyses, [key])[0].estimate
+        found = estimate(analyses, [key])[0].estimate
+        if isnan(found.estimate):
+            warn(
+                f"The {key.name} is undefined (NaN), since the curve is estimated to reach 0, or a "
+                "risk of 1, at one of those doses. Use the difference, or other doses."
+            )
+        return found
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the curve, its intervals and its band, over a histogram of the exposure.

@@ -3,7 +3,8 @@
 The weight r makes the rows stand for the same rows with other exposures: E[r f(A, W)] is
 E[f(A*, W)] for every f. So it minimises E[r²] - 2 E[r(A*, W)], which needs no density
 (Chernozhukov, Newey and Singh, 2022). With r = 1 + F b that is a ridge regression. The covariates
-enter only through an index: the fitted centre and spread of the exposure's normal score.
+enter only through an index: the fitted centre and spread of the exposure's normal score, and
+for a policy that differs by row, its fitted change in that score.
 """
 
 from collections.abc import Sequence
@@ -55,10 +56,14 @@ class Riesz:
         spec = BasisSpec.of(self.kind, 2, "auto", int(varies.sum()))
         basis = BasisCache(columns[:, varies], size, self.seed)[spec].basis.leading(size.rank)
         scale = basis.leading(1)(columns[:, varies]).std() if basis.rank else 1.0
+        # No weight can move rows to the side of an edge where there are none, as onto a cap. Trying
+        # to would drive the penalty down and the stretch up, and leave the weights all noise.
+        empty = np.ptp(own.edges[:n_train], axis=0) == 0
+        empty &= np.any([one.edges[:n_train] != own.edges[0] for one in targets], axis=(0, 1))
 
         def features(placed: Placed) -> FloatArray:
             smooth = basis(np.column_stack([placed.scores, self.index])[:, varies])
-            edges = scale * placed.edges
+            edges = scale * placed.edges * ~empty
             return np.hstack([smooth, edges, edges * self.index[:, :1]])
 
         F, target = features(own), reduce(np.add, map(features, targets)) / len(targets)

@@ -12,7 +12,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from hapc_causal._facts import Fact, aggregate, count, named, public, quoted, say
+from hapc_causal._facts import Fact, aggregate, count, named, quoted, say
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.analysis.base import Description
 from hapc_causal.analysis.estimands import Estimand, contrast
@@ -88,7 +88,7 @@ class ShiftAnalysis(ExposureAnalysis):
             found.append(say("The limits hold every row where it is, so the effect is 0."))
         elif 0 < n_moved < FEW_UNITS:
             found.append(say("The policy moves {}. {}", count(n_moved, "row"), ROUGH))
-        found += self._off_support() + self._crowding()
+        found += self._off_support() + (self._crowding() or self._pinning())
         return found or dominant_influence(self, "weights_and_influence()")
 
     def describe(self, estimands: Sequence[Estimand]) -> Description:
@@ -106,9 +106,13 @@ class ShiftAnalysis(ExposureAnalysis):
         step = Step(new, ones, h, np.where(h, y - own, 0.0))
         return sequential_mean(new, weights, h * step.residuals, [step.part(weights)])
 
+    def _matter(self, n_rows: int) -> bool:
+        """Even few rows carry the effect, if they are most of those that move."""
+        return n_rows > max(min(MOST_AT_BOUND * len(self.moved), self.moved.sum() / 2), 2)
+
     def _off_support(self) -> list[Fact]:
         n_rows = int(self.unsupported.sum())
-        if n_rows <= max(MOST_AT_BOUND * len(self.moved), 2):
+        if not self._matter(n_rows):
             return []
         return [
             say(
@@ -125,11 +129,11 @@ class ShiftAnalysis(ExposureAnalysis):
         """A point mass that the data lack has no ratio of densities."""
         values, counts = self.exposure.distinct
         arrivals, n_arriving = np.unique(self.shifted.new[self.moved], return_counts=True)
-        nearest = np.searchsorted((values[1:] + values[:-1]) / 2, arrivals)
+        nearest = self.exposure.nearest(arrivals)
         # Between two values of a finely rounded exposure is as good as on one.
-        between = (n_arriving >= _HEAP * len(self.moved)) & ~np.isclose(values[nearest], arrivals)
+        between = (n_arriving >= _HEAP * len(self.moved)) & (values[nearest] != arrivals)
         crowded = n_arriving >= np.maximum(FEW_UNITS, _CROWDED * counts[nearest] * ~between)
-        if (share := n_arriving[crowded].sum() / len(self.moved)) <= MOST_AT_BOUND:
+        if not self._matter(n_rows := n_arriving[crowded].sum()):
             return []
         worst = np.argmax(n_arriving * crowded)
         return [
@@ -139,8 +143,27 @@ class ShiftAnalysis(ExposureAnalysis):
                 "clipping at a limit. The estimate then assumes that the outcome is smooth across "
                 "those values, and its interval may be too narrow. Move heaps onto heaps, and "
                 "leave rows as they are with limits=.",
-                public(f"{share:.0%}"),
+                aggregate(f"{n_rows / len(self.moved):.0%}", n_rows),
                 quoted(self.study.treatment_name),
                 aggregate(f"{arrivals[worst]:g}", n_arriving[worst]),
+            )
+        ]
+
+    def _pinning(self) -> list[Fact]:
+        """A point mass that differs by row, as at a cap of each row's own, makes no heap."""
+        values, counts = self.exposure.distinct
+        pinned = self.shifted.pinned & ~np.isin(self.shifted.new, values[counts > 1])
+        n_rows, n_there = (int(np.sum(pinned & rows)) for rows in (self.moved, ~self.moved))
+        if not self._matter(n_rows) or n_rows < _CROWDED * n_there:
+            return []
+        return [
+            say(
+                "The policy gives {} a value of {} that does not depend on the one it was shown, "
+                "and that rows like them are not seen at. The estimate then assumes that the "
+                "outcome is smooth there, and its interval may be too narrow. If the policy reads "
+                "the exposure from another frame, make it read its own argument. If it clips, "
+                "leave rows as they are with limits= instead.",
+                count(n_rows, "row"),
+                quoted(self.study.treatment_name),
             )
         ]

@@ -348,3 +348,92 @@ def test_a_constant_outcome_has_a_flat_curve():
 def test_a_limit_must_precede_the_exposure(name):
     with pytest.raises(ValueError, match=f"limits names '{name}'"):
         shift(study(), shift=1, limits=(None, name))
+
+
+def test_a_policy_that_pushes_like_rows_opposite_ways_has_its_own_weights():
+    df = study(1500).assign(g=lambda df: 1 - 2 * (df.index % 2))
+    found = shift(df, ["w", "g"], policy=lambda df: df["a"] + 0.5 * df["g"])
+    true = np.exp(0.5 * df["g"] * (df["a"] - 0.5 * df["w"]) - 0.125)
+    assert np.std(found.weights_and_influence()["weight"] - true) < 0.6 * true.std()
+
+
+def test_a_function_of_the_exposure_alone_is_the_same_policy():
+    df = study(200)
+    assert shift(df, policy=lambda df: 0.8 * df["a"])["ATE"] == shift(df, scale=0.8)["ATE"]
+
+
+def test_a_policy_that_reads_other_rows_keeps_sound_weights():
+    df = study()
+    fixed = shift(df, shift=-0.5, limits=(df["a"].median() - 0.5, None))
+    found = shift(df, policy=lambda df: df["a"] - 0.5 * (df["a"] > df["a"].median()))
+    assert found.std_error == pytest.approx(fixed.std_error, rel=0.2)
+
+
+def test_a_cap_on_few_rows_is_warned_of_and_leaves_the_others_weights_alone():
+    df = study(500)
+    cap = df["a"].quantile(0.98)
+    with pytest.warns(HAPCWarning, match="heaps 2%"):
+        found = shift(df, policy=lambda df: df["a"].clip(upper=cap))
+    assert found.diagnostics.weights()["effective_size"][0] > 450
+
+
+def test_a_cap_of_each_rows_own_is_warned_of_unless_rows_are_seen_at_it():
+    df = study().assign(cap=lambda df: df["w"] / 2 + 0.5)
+    with pytest.warns(HAPCWarning, match="does not depend on the one it was shown"):
+        shift(df, ["w", "cap"], policy=lambda df: df["a"].clip(upper=df["cap"]))
+    df["a"] = df["a"].clip(upper=df["cap"])
+    found = shift(df, ["w", "cap"], policy=lambda df: (df["a"] + 0.2).clip(upper=df["cap"]))
+    assert not any("does not depend" in note for note in found.notes)
+
+
+def test_a_policy_may_be_a_table_of_the_observed_values():
+    df = study(200, exposure=lambda a: np.round(a).clip(-1, 1))
+    table = {-1: -1, 0: -1, 1: 0}
+    found = shift(df, policy=lambda df: [table[a] for a in df["a"]])
+    assert found["ATE"] == shift(df, shift=-1, limits=(-1, None))["ATE"]
+
+
+def test_a_reordered_answer_needs_a_unique_index():
+    df = study(100).set_axis(np.arange(100) // 2)
+    with pytest.raises(ValueError, match="index of df has duplicates"):
+        shift(df, policy=lambda df: df.sort_values("w")["a"] + 0.1)
+
+
+def test_rounding_does_not_part_a_dose_from_a_mass():
+    df = study(exposure=lambda a: np.round(3 * a).clip(0) + 2)
+    tenths = df.assign(a=df["a"] / 10)
+    whole = shift(df, shift=-1, limits=(2, None))
+    found = shift(tenths, shift=-0.1, limits=(0.2, None))
+    assert found.estimate == pytest.approx(whole.estimate, rel=1e-5)
+    single = curve(tenths.astype({"a": "float32"}), doses=[0.2, 0.4]).to_frame()
+    np.testing.assert_allclose(
+        single["estimate"], curve(df, doses=[2, 4]).to_frame()["estimate"], atol=1e-3
+    )
+
+
+def test_the_default_doses_are_where_the_exposures_are():
+    def doses(exposure):
+        df = study(exposure=exposure)
+        return df["a"], curve(df, []).to_frame()["dose"]
+
+    counts, found = doses(lambda a: np.round(2.5 * a))
+    assert found.isin(counts).all()
+    assert not doses(lambda a: np.where(a > 0, 50 + 20 * a, 0))[1].between(1, 49).any()
+    skewed, found = doses(lambda a: np.exp(2 * a))
+    assert found.min() < skewed.quantile(0.2)
+
+
+@pytest.mark.parametrize(
+    "exposure", [lambda a: np.where(a > 0, 5 + a, 0), lambda a: np.round(a).clip(-1, 1)]
+)
+def test_a_mass_does_not_vouch_for_the_doses_beside_it(exposure):
+    with pytest.warns(HAPCWarning, match="Near a = 0.1, the curve rests on 0 rows"):
+        curve(study(exposure=exposure), [], doses=[0, 0.1])
+
+
+def test_an_undefined_ratio_is_warned_of():
+    df = study(200).assign(y=lambda df: df["a"] > 0.5)
+    result = curve(df, [], doses=np.arange(-1, 1.5, 0.1))
+    zero = result.to_frame().query("estimate == 0")["dose"].iloc[0]
+    with pytest.warns(HAPCWarning, match="RR is undefined"):
+        assert np.isnan(result.contrast(1, zero, "RR").estimate)
