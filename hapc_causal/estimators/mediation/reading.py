@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hapc_causal._facts import Fact
+from hapc_causal._facts import Fact, in_words, quoted, say
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.columns.covariates import encode_covariates
 from hapc_causal.columns.frames import Frame
@@ -49,8 +49,11 @@ def read_mediation(
     def read(rows: Rows, notes: Notes) -> Mediators:
         outcome = read_outcome(Y, options, rows, notes)
         columns = [_read_mediator(name, rows, notes) for name in names]
-        note_leakage(columns, Numbers(Y, outcome.values), notes)
-        encoded, encoded_names, frame = encode_covariates(columns, len(outcome.values), notes)
+        _note_restating(columns, Numbers(Y, outcome.values), notes)
+        try:
+            encoded, encoded_names, frame = encode_covariates(columns, len(outcome.values), notes)
+        except ValueError as error:
+            raise ValueError(f"M is read as W is, with the same limits. {error}") from error
         responses = outcome.responses | {
             one.name: one.values if isinstance(one, Numbers) else 1.0 * one.sorted().codes
             for one in columns
@@ -60,6 +63,20 @@ def read_mediation(
         )
 
     return read_study(df, A, {"Y": [Y], "M": names}, W, options, read)
+
+
+def _note_restating(columns: list[Column], outcome: Numbers, notes: Notes) -> None:
+    """The check of the covariates, whose advice would not fit mediators."""
+    note_leakage(columns, outcome, found := Notes())
+    if found.warnings:
+        notes.warn(
+            say(
+                "The outcome {} can be read off M ({}), so all of the effect will seem indirect. "
+                "Leave out of M whatever restates the outcome, or follows from it.",
+                quoted(outcome.name),
+                in_words([quoted(one.name) for one in columns]),
+            )
+        )
 
 
 def _read_mediator(name: Hashable, rows: Rows, notes: Notes) -> Column:

@@ -234,3 +234,12 @@ def test_the_write_up_and_pooling(tmp_path):
         pool(
             [results[0], quick(df.rename(columns={"m": "k"}), "k", weights="size", cluster="site")]
         )
+
+
+def test_messages_about_a_mediator_name_m():
+    df = paths(200)
+    with warnings.catch_warnings(action="ignore", category=HAPCWarning):
+        notes = quick(df.assign(m=df["y"])).notes
+    assert any("Leave out of M whatever restates" in note for note in notes)
+    with pytest.raises(ValueError, match=r"M is read as W is.*identifier"):
+        quick(df.assign(m=[f"id{k}" for k in df.index]))
