@@ -136,6 +136,11 @@ class Analysis(ABC):
         """What the positions in an `Estimand` refer to."""
         return self.study
 
+    @property
+    def copies(self) -> tuple["Analysis", ...]:
+        """Those that the reported estimates come from: itself, and any that it is pooled with."""
+        return (self, *self.others)
+
     def main_estimand(self) -> Estimand:
         return self.estimand("ATE", 1) if self.compared.arms[1:] else self.estimand("EY0", 0)
 
@@ -209,7 +214,7 @@ class Analysis(ABC):
 
     def n_rows(self, arms: Sequence[int], at: Any) -> int:
         """The least support among those ``arms``, in any imputed data set."""
-        return min(one.supports(at)[arm] for one in (self, *self.others) for arm in arms)
+        return min(one.supports(at)[arm] for one in self.copies for arm in arms)
 
     def influence(self, estimand: Estimand, rows: BoolArray | None = None) -> list[Linearised]:
         return next(self.linearise([estimand], rows))[1]

@@ -6,11 +6,7 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from hapc_causal._facts import (
-    Wording,
-    named,
-    say,
-)
+from hapc_causal._facts import Wording, named, say
 from hapc_causal.analysis.base import Analysis, Figure, estimate
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.render import plots

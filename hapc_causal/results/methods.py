@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._facts import Fact, in_words, joined, named, plural, public, say
-from hapc_causal.analysis.base import Analysis
+from hapc_causal.analysis.base import Analysis, estimate
 from hapc_causal.analysis.call import Call
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.columns.notes import counted
@@ -191,7 +191,7 @@ def floor(analysis: Analysis, subject: str, share: float | None = None) -> Fact:
 def intervals(analysis: Analysis, estimands: Sequence[Estimand], where: str = "") -> Fact:
     """``where`` says which of the reported estimates these are, if not all."""
     design, level = analysis.design, analysis.level
-    dfs = [one.df for one in analysis.estimate(estimands)]
+    dfs = [one.df for one in estimate(analysis.copies, estimands)]
     errors = design.describe().replace("Bell and McCaffrey's", "a")
     if design.method == "auto":
         errors += " (Bell and McCaffrey, 2002)"
@@ -222,8 +222,15 @@ def intervals(analysis: Analysis, estimands: Sequence[Estimand], where: str = ""
     return public(text)
 
 
-def software(call: Call) -> Fact:
+def software(*calls: Call) -> Fact:
+    """Of one call, or of each imputed data set's."""
+    versions, seeds = calls[0].versions, [call.seed for call in calls]
+    seeded = f"seed {seeds[0]}"
+    if len(set(seeds)) > 1:
+        in_a_row = len(seeds) > 2 and (np.diff(seeds) == 1).all()
+        listed = f"{seeds[0]} to {seeds[-1]}" if in_a_row else in_words(map(str, seeds))
+        seeded = f"seeds {listed}, in the order of the data sets"
     return public(
-        f"We used hapc_causal {call.versions['hapc_causal']} in Python {call.versions['Python']}, "
-        f"with the random seed {call.seed}."
+        f"We used hapc_causal {versions['hapc_causal']} in Python {versions['Python']}, with the "
+        f"random {seeded}."
     )

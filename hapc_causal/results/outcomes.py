@@ -1,29 +1,16 @@
 """Words and counts for an outcome that is one number or one yes/no."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hapc_causal._facts import (
-    Fact,
-    Table,
-    aggregate,
-    count,
-    named,
-    public,
-    say,
-    support,
-)
+from hapc_causal._facts import Fact, Table, aggregate, count, named, public, say, support
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.columns.notes import counted
 from hapc_causal.render.tables import rounding
 from hapc_causal.sample.study import Study
 
-if TYPE_CHECKING:
-    pass
+NONE_MISSING = say("No outcome was missing.")
 
 
 def _event(study: Study) -> Fact:
@@ -64,15 +51,19 @@ def crude_note(study: Study, estimands: Sequence[Estimand]) -> Fact:
     return public(
         "Crude estimates use the observed outcomes and no covariate."
         + " They do use the sampling weights." * (study.weights is not None)
-        + " A ratio's standard error is that of its logarithm."
-        * any(one.null == 1 for one in estimands)
+        + f" {ratio_note(estimands)}".rstrip()
     )
+
+
+def ratio_note(estimands: Sequence[Estimand]) -> Fact:
+    has_ratio = any(one.null == 1 for one in estimands)
+    return public("A ratio's standard error is that of its logarithm." * has_ratio)
 
 
 def missing_outcomes(study: Study, given: Fact) -> Fact:
     """A sentence of the methods. ``given`` is what the probability of an outcome depends on."""
     if study.observed.all():
-        return say("No outcome was missing.")
+        return NONE_MISSING
     return say(
         "The outcome was missing in {}. We kept such rows, assumed the outcome missing at random "
         "given {}, and weighted by the inverse of the probability of having one.",

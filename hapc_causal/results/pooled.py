@@ -1,9 +1,11 @@
 """The one pooled result: what changes when there is an analysis of each imputed data set."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import numpy as np
 import pandas as pd
 
 from hapc_causal._facts import Fact, joined, public, say
@@ -13,6 +15,7 @@ from hapc_causal.inference.intervals import Estimate
 from hapc_causal.inference.pooling import PooledEstimate
 from hapc_causal.render.page import Page
 from hapc_causal.render.tables import cell_rows, headings
+from hapc_causal.results import methods, outcomes
 from hapc_causal.results.estimates import Estimates
 from hapc_causal.results.indexed import Indexed
 from hapc_causal.results.result import Result
@@ -61,20 +64,39 @@ class Pooled(Result, _PooledTables):
         opening = public(
             f"Missing values were multiply imputed. We analysed each of {len(self._analyses)} "
             f"completed data sets in the same way, and pooled the estimates by {_RULES}. What "
-            "follows describes the analysis of the first."
+            "follows describes the first, except that the intervals are the pooled ones."
         )
+        calls = [one.call for one in self._analyses]
+        # What is true of one completed data set would be untrue of the study.
+        of_all = {
+            outcomes.NONE_MISSING: self._imputed_outcomes(),
+            methods.software(calls[0]): methods.software(*calls),
+        }
         whose = say("The counts, and the lines on the fits, are those of the first.")
         return replace(
             first,
             lead=joined([self._lead(), whose, first.lead]),
-            crude_note=say("A ratio's standard error is that of its logarithm."),
+            crude_note=outcomes.ratio_note(estimands),
             facts=[*first.facts, _POOLING],
-            methods=[opening, *first.methods],
+            methods=[opening, *(of_all.get(one, one) for one in first.methods)],
         )
 
+    def _imputed_outcomes(self) -> Fact:
+        first, *others = (np.sort(one.study.outcome) for one in self._analyses)
+        if all(np.array_equal(first, other) for other in others):
+            return say("The completed data sets had no missing outcome.")
+        return say("Missing outcomes were among the values imputed.")
+
     def _cautions(self) -> list[Fact]:
-        """Those of the first data set that has any."""
-        return next((list(one.doubts) for one in self._analyses if one.doubts), [])
+        """Those of every data set, less any that an earlier one had with other numbers."""
+        cautions: list[Fact] = []
+        seen: set[str] = set()
+        for position, analysis in enumerate(self._analyses):
+            kinds = {one: re.sub(r"\d[\d.,]*|s\b", "", one) for one in analysis.doubts}
+            whose = public(f"In data set {position + 1}:" * bool(position))
+            cautions += [joined([whose, one]) for one, kind in kinds.items() if kind not in seen]
+            seen.update(kinds.values())
+        return cautions
 
     def _notes(self) -> list[Fact]:
         n_warned = sum(bool(one.doubts) for one in self._analyses)

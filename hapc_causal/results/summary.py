@@ -8,7 +8,7 @@ import pandas as pd
 from hapc_causal._facts import Fact, aggregate, count, in_words, joined, named, public, say
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.analysis.arms import ArmAnalysis
-from hapc_causal.analysis.base import Analysis
+from hapc_causal.analysis.base import Analysis, estimate
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.columns.notes import counted
 from hapc_causal.crossfit.folds import describe_folds
@@ -16,6 +16,9 @@ from hapc_causal.crossfit.nuisances import GIVEN
 from hapc_causal.diagnostics.positivity import overlap_table
 from hapc_causal.results.fits import model_facts
 from hapc_causal.sample.study import Study
+
+# The first heading that every summary has. The facts before it explain the estimator's own tables.
+DATA = "Data"
 
 
 def comparison(study: Study) -> Fact:
@@ -32,13 +35,13 @@ def shared_facts(
     analysis: Analysis, estimands: Sequence[Estimand], selection: pd.DataFrame
 ) -> list[tuple[str, Fact]]:
     """The data, the inference and each of the models in ``selection``."""
-    facts = [("Data", _data(analysis.study)), ("Inference", _inference(analysis, estimands))]
+    facts = [(DATA, _data(analysis.study)), ("Inference", _inference(analysis, estimands))]
     return facts + model_facts(selection)
 
 
 def widening(analysis: Analysis, estimands: Sequence[Estimand]) -> str:
     """The most that a standard error was raised by for the fits' own error, if at all."""
-    most = max(one.widening for one in analysis.estimate(estimands))
+    most = max(one.widening for one in estimate(analysis.copies, estimands))
     return f"by up to {np.ceil(100 * most):.0f}%" if most > 0 else ""
 
 
@@ -97,7 +100,9 @@ def _inference(analysis: Analysis, estimands: Sequence[Estimand]) -> Fact:
     if wider := widening(analysis, estimands):
         parts.append(f"widened {wider} for the fits' own error")
     main = analysis.main_estimand()
-    if (df := analysis.estimate([main])[0].df) < np.inf:
-        whose = f" for the {main.name}" if analysis.design.method == "auto" else ""
+    if (df := estimate(analysis.copies, [main])[0].df) < np.inf:
+        whose = (
+            f" for the {main.name}" if analysis.design.method == "auto" or analysis.others else ""
+        )
         parts.append(f"t quantiles with {df:,.0f} degrees of freedom{whose}")
     return public("; ".join(parts) + ".")

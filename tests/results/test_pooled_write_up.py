@@ -130,3 +130,25 @@ def test_values_serve_as_subgroups_only_if_the_rows_line_up(results):
 
 def test_covariates_that_share_a_label_stay_apart(results):
     assert len(pool(results).with_labels({"v": "stage=ii"}).diagnostics.balance()) == 2
+
+
+def test_the_methods_are_true_of_the_pooled_intervals_and_of_every_data_set():
+    options = {"predictions": TRUE_FITS, "variance": "influence"}
+    results = [tmle(imputed(k), "a", "y", "v", random_state=k, **options) for k in range(3)]
+    assert "normal quantiles" in results[0].methods()
+    pooled = pool(results)
+    quantiles = f"t quantiles with {pooled['ATE'].df:.0f} degrees of freedom"
+    assert quantiles in pooled.methods("ATE")
+    assert quantiles in " ".join(str(pooled).split())
+    assert "random seeds 0 to 2" in pooled.methods()
+    assert "Missing outcomes were among the values imputed" in pooled.methods()
+    assert "No outcome was missing" not in pooled.methods()
+
+
+def test_a_caution_of_a_later_data_set_is_shown_and_one_that_all_have_is_shown_once(tmp_path):
+    frames = [imputed(k).assign(g1=np.where(DF.index < 60 + 5 * k, 0.001, 0.5)) for k in range(3)]
+    frames[2].loc[0, "q1"] = 1e6
+    pooled = pool([tmle(df, "a", "y", "v", predictions=TRUE_FITS) for df in frames])
+    for text in (str(pooled), Html(pooled.report(tmp_path / "report.html")).text):
+        assert text.count("Poor overlap") == 1
+        assert "In data set 3: The outcome model extrapolates wildly" in text

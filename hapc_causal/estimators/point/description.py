@@ -8,14 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from hapc_causal._facts import (
-    Fact,
-    in_words,
-    joined,
-    named,
-    public,
-    say,
-)
+from hapc_causal._facts import Fact, in_words, joined, named, public, say
 from hapc_causal.analysis.base import Description
 from hapc_causal.analysis.estimands import (
     DIFFERENCES,
@@ -121,7 +114,6 @@ def _estimands(study: Study, keys: Sequence[Estimand]) -> Fact:
     mean = "risk" if study.binary_outcome else "mean"
     source = "Li et al., 2018" if len(study.arm_levels) == 2 else "Li and Li, 2019"
     words = {
-        **dict.fromkeys(MEANS, f"the {mean} under each arm"),
         "ATE": "the average treatment effect (ATE)",
         "ATT": "the average effect on the treated (ATT)",
         "ATC": "the average effect on the controls (ATC)",
@@ -132,8 +124,11 @@ def _estimands(study: Study, keys: Sequence[Estimand]) -> Fact:
         "OR": "the marginal odds ratio",
         "MR": "the ratio of means",
     }
-    kinds = list(dict.fromkeys(words[key.name] for key in keys))
-    text = f"The estimand{'s were' if kinds[1:] else ' was'} {in_words(kinds)}."
+    kinds = [public(words[name]) for name in dict.fromkeys(k.name for k in keys) if name in words]
+    if arms := [study.describe_arm(key.arm) for key in keys if key.name in MEANS]:
+        under = say("each arm") if len(arms) == len(study.arms) else in_words(arms)
+        kinds.insert(0, say("the {} under {}", public(mean), under))
+    text = ""
     if any(key.name in DIFFERENCES for key in keys):
         text += f" Average effects are differences in {mean}s."
     if any(key.name in IN_SAMPLE for key in keys):
@@ -142,7 +137,8 @@ def _estimands(study: Study, keys: Sequence[Estimand]) -> Fact:
             "covariates. Its interval uses only the weighted residuals' part of the influence "
             "curve, and does not extend to a wider population."
         )
-    return public(text)
+    verb = public("s were" if kinds[1:] else " was")
+    return say("The estimand{} {}.{}", verb, in_words(kinds), public(text))
 
 
 def _floor(analysis: PointAnalysis, names: set[str]) -> Iterator[Fact]:
