@@ -87,7 +87,7 @@ def _on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
 
 
 def split_into_subgroups(analysis: Analysis, column: Column, key: Estimand) -> dict[Any, BoolArray]:
-    """Each level's rows, with a warning of its cautions. Rows with no value are a level too."""
+    """Each level's rows, with a warning of its cautions. Rows with no value are one, if enough."""
     study = analysis.study
     groups = as_categories(column) if isinstance(column, Numbers) else column
     if len(groups.levels) > _MOST_SUBGROUPS:
@@ -97,21 +97,34 @@ def split_into_subgroups(analysis: Analysis, column: Column, key: Estimand) -> d
         )
     masks = {level: groups.codes == code for code, level in enumerate(groups.levels)}
     if groups.missing.any():
-        masks["(missing)"] = groups.missing
+        if lack := _too_few(analysis, key, groups.missing):
+            warn(
+                f"{column.name!r} is missing in {counted(int(groups.missing.sum()), study.unit)}, "
+                f"among which {lack}. They are in no subgroup."
+            )
+        else:
+            masks["(missing)"] = groups.missing
     if len(masks) < 2:
         raise ValueError(f"{column.name!r} has only one value, so there is nothing to compare.")
     for level, rows in masks.items():
         where = f"In the subgroup {column.name} = {level}"
-        for arm in key.arms:
-            own = rows & analysis.informative(arm)
-            unit = study.unit if study.cluster is None else "cluster"
-            count = own.sum() if study.cluster is None else len(np.unique(study.cluster[own]))
-            if count < 2:
-                raise ValueError(
-                    f"{where}, the arm {analysis.compared.describe_arm(arm)} has "
-                    f"{counted(int(count), unit)} with an outcome, too few for an effect. Merge "
-                    "that subgroup with another."
-                )
+        if lack := _too_few(analysis, key, rows):
+            raise ValueError(f"{where}, {lack}. Merge that subgroup with another.")
         for message in analysis.cautions_within(key, rows):
             warn(f"{where}: {message}")
     return masks
+
+
+def _too_few(analysis: Analysis, key: Estimand, rows: BoolArray) -> str:
+    """Why these rows have no effect to estimate, if so."""
+    study = analysis.study
+    unit = study.unit if study.cluster is None else "cluster"
+    for arm in key.arms:
+        own = rows & analysis.informative(arm)
+        count = own.sum() if study.cluster is None else len(np.unique(study.cluster[own]))
+        if count < 2:
+            return (
+                f"the arm {analysis.compared.describe_arm(arm)} has {counted(int(count), unit)} "
+                "with an outcome, too few for an effect"
+            )
+    return ""

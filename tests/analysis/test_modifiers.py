@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from hapc_causal import tmle
+from hapc_causal import HAPCWarning, tmle
 from tests.helpers import TRUE_FITS, cohort
 
 DF = cohort(300)
@@ -37,3 +37,12 @@ def test_polars_modifiers_keep_the_order_of_an_enum(result):
     table = result.projection(pl.DataFrame([band, pl.Series("v", DF["v"].to_numpy())]))
     dummies = {"mid": codes == 1, "high": codes == 2, "v": DF["v"]}
     assert_allclose(table[NUMBERS], result.projection(dummies)[NUMBERS])
+
+
+def test_a_few_rows_with_no_value_are_left_out_of_the_subgroups_and_more_are_one(result):
+    by = (DF["u"] > 0).astype(float)
+    with pytest.warns(HAPCWarning, match="missing in 2 rows.*in no subgroup"):
+        few = result.subgroups(by.mask(DF.index < 2)).to_frame()
+    many = result.subgroups(by.mask(DF.index < 100)).to_frame()
+    assert (len(few), few["n_rows"].sum()) == (2, 298)
+    assert many["subgroup"].iloc[-1] == "(missing)"
