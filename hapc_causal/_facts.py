@@ -107,6 +107,11 @@ def support(values: FloatArray) -> int:
     return len(values) if commonest in (1, len(values)) else len(values) - commonest
 
 
+def optional(fact: Fact) -> Fact:
+    """A sentence with no column's name, which a report leaves out if it would withhold any part."""
+    return aggregate(fact, min(p.n_rows for p in fact.parts if isinstance(p, _Value)), "")
+
+
 def named(column: Hashable) -> Fact:
     return _fact([_Name(column, quoted=False)])
 

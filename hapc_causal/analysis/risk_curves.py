@@ -24,12 +24,16 @@ from hapc_causal.sample.study import Study
 
 @dataclass(frozen=True)
 class Curve:
-    """An estimand at each time. ``ci`` and ``band`` have the shape (2, n_times)."""
+    """An estimand at each time. ``ci`` and ``band`` have the shape (2, n_times).
+
+    ``n_rows`` has the rows that each point rests on.
+    """
 
     estimate: FloatArray
     std_error: FloatArray
     ci: FloatArray
     band: FloatArray
+    n_rows: Sequence[float]
 
 
 # By the estimand's name and arm.
@@ -48,6 +52,7 @@ class Traced:
     covariances: dict[tuple[str, int], FloatArray]
     with_reference: dict[int, FloatArray]
     sizes: FloatArray
+    n_rows: dict[tuple[str, int], list[float]]
 
     def values(self, key: tuple[str, int]) -> FloatArray:
         return np.array([one.estimate.estimate for one in self.found[key]])
@@ -98,7 +103,7 @@ def risk_curves(
             a, correlation = a[::-1], shared / np.where(scale, scale, np.inf)
             band = values + [[-1], [1]] * np.sqrt((a**2 + b**2 - 2 * correlation * a * b).clip(0))
         band = np.array([np.minimum(band[0], ci[0]), np.maximum(band[1], ci[1])])
-        curves[key] = Curve(values, errors, np.array(ci), band)
+        curves[key] = Curve(values, errors, np.array(ci), band, traces[0].n_rows[key])
     return curves
 
 
@@ -109,7 +114,9 @@ def trace(
     design, arms = analysis.design, analysis.compared.arms
     found: dict[tuple[str, int], list[Inferred]] = defaultdict(list)
     totals: dict[tuple[str, int], list[Any]] = defaultdict(list)
+    n_rows: dict[tuple[str, int], list[float]] = defaultdict(list)
     for one, repeats in in_order:
+        n_rows[one.name, one.arm].append(one.n_rows)
         variances = list(map(design.variance, repeats))
         found[one.name, one.arm].append(
             infer(repeats, design, analysis.level, one.scale, variances)
@@ -136,9 +143,8 @@ def trace(
             ]
         )
 
-    return Traced(
-        found, covariances, {arm: with_reference(arm) for arm in arms[1:]}, np.array(sizes)
-    )
+    shared = {arm: with_reference(arm) for arm in arms[1:]}
+    return Traced(found, covariances, shared, np.array(sizes), n_rows)
 
 
 def weight_of_an_event(study: Study, own: BoolArray, had: BoolArray) -> float:

@@ -28,7 +28,9 @@ def curve_table(
         (cause, time, name, levels[arm], levels[0], *numbers)
         for cause, curves in by_cause
         for (name, arm), curve in curves.items()
-        for time, numbers in zip(times, np.vstack([*vars(curve).values()]).T.tolist(), strict=True)
+        for time, *numbers in zip(
+            times, curve.estimate, curve.std_error, *curve.ci, *curve.band, strict=True
+        )
     ]
     labels = ["cause", clock, "estimand", "arm", "reference"]
     limits = ["ci_lower", "ci_upper", "band_lower", "band_upper"]
@@ -57,19 +59,22 @@ def step_curves(
 ) -> None:
     """Either the arms' risks or their differences, each with its band and its crude curve."""
     compared = analysis.compared
-    x, labels = np.append(0, times), []
+    x, names, labels = np.append(0, times), plots.arm_names(compared, wording), []
     handles: list[Artist] = []
     for (name, arm), curve in adjusted.items():
         if (name == "ATE") != differences:
             continue
-        colour, band = f"C{arm}", np.pad(curve.band, ((0, 0), (1, 0)))
-        ax.fill_between(x, band[0], band[1], step="post", color=colour, alpha=0.18, linewidth=0)
-        handles += ax.step(x, np.append(0, curve.estimate), where="post", color=colour)
-        plain = np.append(0, crude[arm] - differences * crude[0])
+        lines = np.vstack([curve.estimate, *curve.band, crude[arm] - differences * crude[0]])
+        lines, colour = np.pad(lines, ((0, 0), (1, 0))), f"C{arm}"
+        hidden = np.array([False, *map(wording.withholds, curve.n_rows)])
+        if hidden.any():
+            # A gap, as a step across it would be a wrong risk. Where 0 ends dates the first event.
+            lines[:, hidden | (lines[-1] == 0)] = np.nan
+        estimate, lower, upper, plain = lines
+        ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
+        handles += ax.step(x, estimate, where="post", color=colour)
         ax.step(x, plain, ":", where="post", color=colour, linewidth=1.2)
-        labels.append(
-            wording(compared.versus(arm, 0) if differences else compared.describe_arm(arm))
-        )
+        labels.append(names[arm] + f" vs {wording(compared.level(0))}" * differences)
     handles.append(ax.fill_between([], [], color="0.4", alpha=0.25, linewidth=0))
     handles += ax.plot([], [], ":", color="0.4")
     plots.legend(ax, handles, [*labels, f"{100 * analysis.level:g}% simultaneous band", "crude"])
@@ -81,3 +86,4 @@ def step_curves(
     ax.set_ylabel(f"{what} of {wording(cause)}", **plots.LITERAL)
     treatment = wording(named(compared.treatment_name))
     ax.set_title(f"Adjusted {what.lower()}, by {treatment}", **plots.LITERAL)
+    plots.wrap_text(ax)

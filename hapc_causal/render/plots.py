@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._facts import Wording
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.analysis.estimands import RATIOS
 from hapc_causal.inference.intervals import Estimate
+from hapc_causal.sample.compared import Compared
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,6 +24,8 @@ GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 1, "linestyle": "--", "zor
 MOST_COVARIATES = 30
 # The usual limit on a standardised difference.
 _BALANCED = 0.1
+# The characters in a line of a title or x label, and of any other label; a line's height in inches.
+_WIDE, _NARROW, _LINE = 64, 40, 0.17
 
 
 def forest(
@@ -45,7 +50,7 @@ def forest(
         _plain_log_ticks(ax, "x")
     ax.set_title(title, **LITERAL)
     ax.set_xlabel(f"Estimate and {100 * level:g}% confidence interval")
-    return ax
+    return wrap_text(ax)
 
 
 def banded_curve(x: pd.Series, table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
@@ -68,23 +73,42 @@ def effect_curve(
     ax.set_ylabel("Average effect")
     ax.margins(x=0)
     ax.legend(frameon=False)
-    return ax
+    return wrap_text(ax)
 
 
-def overlap(names: list[str], samples: list[FloatArray], xlabel: str, ax: Axes | None) -> Axes:
+def overlap(
+    names: list[str], samples: list[FloatArray], xlabel: str, smallest: int, ax: Axes | None
+) -> Axes:
+    """No step of a histogram has fewer rows than ``smallest``."""
     ax = axes(ax)
     top = 1.0 if len(names) == 2 else 1.05 * max(sample.max() for sample in samples)
     edges = np.linspace(0, top, 41)
     handles = []
     for k, sample in enumerate(samples):
-        shares = np.histogram(sample, edges)[0] / len(sample)
+        shares = _merged_bins(np.histogram(sample, edges)[0], smallest) / len(sample)
         handles.append(ax.stairs(shares, edges, color=f"C{k}", linewidth=1.5))
         if len(names) == 2:
             ax.stairs(shares, edges, color=f"C{k}", fill=True, alpha=0.25)
     legend(ax, handles, names)
     ax.set_xlabel(xlabel, **LITERAL)
     ax.set(title="Overlap", ylabel="Share of rows", xlim=(0, top))
-    return ax
+    return wrap_text(ax)
+
+
+def _merged_bins(counts: IntArray, smallest: int) -> FloatArray:
+    """Sparse bins share their rows evenly with their neighbours, so that a tail is still seen."""
+    runs, start = [], None
+    for position in np.flatnonzero(counts):
+        start = position if start is None else start
+        if counts[start : position + 1].sum() >= smallest:
+            runs.append(slice(start, position + 1))
+            start = None
+    if start is not None:
+        runs[-1:] = [slice(runs[-1].start if runs else start, position + 1)]
+    merged = np.zeros(len(counts))
+    for run in runs:
+        merged[run] = counts[run].mean()
+    return merged
 
 
 def weights(table: pd.DataFrame, treatment: str, ax: Axes | None) -> Axes:
@@ -103,8 +127,9 @@ def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     shown = shown.sort_values("before", ascending=False)
     ax = axes_with_rows(ax, shown.index, row_height=0.22)
     rows = np.arange(len(shown))
-    ax.plot(shown["before"], rows, "o", color="0.4", fillstyle="none", label="before weighting")
-    ax.plot(shown["after"], rows, "o", label="after")
+    hollow: dict[str, Any] = {"color": "0.4", "fillstyle": "none"}
+    ax.plot(shown["before"], rows, "o", label="before weighting", clip_on=False, **hollow)
+    ax.plot(shown["after"], rows, "o", label="after", clip_on=False)
     ax.axvline(_BALANCED, **GUIDE)
     title = "Balance" + (f": the worst {len(shown)} of {len(sizes)}" * (len(shown) < len(sizes)))
     ax.set(title=title, xlabel="Absolute standardised mean difference")
@@ -164,11 +189,41 @@ def axes(ax: Axes | None, height: float = 4.0) -> Axes:
 
 
 def axes_with_rows(ax: Axes | None, labels: Iterable[object], row_height: float = 0.45) -> Axes:
-    names = [str(label) for label in labels]
-    ax = axes(ax, 1.5 + row_height * len(names))
+    names = [_wrapped(str(label), _NARROW) for label in labels]
+    ax = axes(ax, 1.5 + row_height * len(names) + wrapped_height(names))
     ax.set_yticks(range(len(names)), names, **LITERAL)
     ax.set_ylim(max(len(names), 1) - 0.4, -0.6)
     return ax
+
+
+def wrapped_height(rows: Sequence[str], title: str = "") -> float:
+    """The inches to add for text of several lines. Every row gets the room of the tallest."""
+    tallest = max((row.count("\n") for row in rows), default=0)
+    return _LINE * (len(rows) * tallest + title.count("\n"))
+
+
+def wrap_text(ax: Axes) -> Axes:
+    """Break the title and the axes' labels into lines, so that the user's long words all show.
+
+    matplotlib's own ``wrap`` reads dollar signs as mathematics.
+    """
+    # Long labels of rows leave the plot, over which the title is centred, half the width.
+    crowded = any(len(row.get_text()) > _NARROW / 2 for row in ax.get_yticklabels())
+    width = _NARROW if crowded else _WIDE
+    for text, own in [(ax.title, width), (ax.xaxis.label, width + 10), (ax.yaxis.label, _NARROW)]:
+        text.set_text(_wrapped(text.get_text(), own))
+    return ax
+
+
+def _wrapped(text: str, width: int) -> str:
+    return "\n".join(textwrap.fill(line, width) for line in text.splitlines())
+
+
+def arm_names(compared: Compared, wording: Wording) -> list[str]:
+    """As "Statin = 1"; or, where that would crowd the plot out, the levels alone."""
+    names = [wording(compared.describe_arm(arm)) for arm in compared.arms]
+    levels = [wording(compared.level(arm)) for arm in compared.arms]
+    return names if max(map(len, names)) <= _NARROW else levels
 
 
 def _plain_log_ticks(ax: Axes, which: str) -> None:
@@ -187,5 +242,6 @@ def _plain_log_ticks(ax: Axes, which: str) -> None:
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
     """A legend of the user's labels."""
-    for text in ax.legend(handles, labels, frameon=False).get_texts():
+    lines = [_wrapped(label, _NARROW) for label in labels]
+    for text in ax.legend(handles, lines, frameon=False).get_texts():
         text.set(**LITERAL)

@@ -16,6 +16,7 @@ from typing import Any
 
 from hapc_causal._facts import Fact, Table, Wording, aggregate, public
 from hapc_causal.analysis.base import Figure
+from hapc_causal.render import plots
 from hapc_causal.render.html import fill
 from hapc_causal.render.references import cited_in
 
@@ -33,6 +34,7 @@ class Report:
     cautions: Sequence[Fact]
     estimates: Sequence[Table]
     estimates_note: Fact
+    explanations: Sequence[tuple[str, str]]
     flow: Table
     table_one: Sequence[tuple[Sequence[Fact], Table]]
     table_one_note: Fact
@@ -81,7 +83,9 @@ def _images(
 
     def draw(figure: Figure) -> Fact:
         canvas = matplotlib.figure.Figure((7.5, figure.height), layout="constrained")
-        figure.draw(analyses, wording, canvas.subplots())
+        figure.draw(analyses, wording, ax := canvas.subplots())
+        rows = [label.get_text() for label in plots.wrap_text(ax).get_yticklabels()]
+        canvas.set_figheight(figure.height + plots.wrapped_height(rows, ax.get_title()))
         canvas.savefig(svg := io.StringIO(), format="svg", metadata={"Date": None})
         image = _NOT_XML.sub("", svg.getvalue()).encode(errors="replace")
         return aggregate(base64.b64encode(image).decode(), figure.n_rows)

@@ -96,11 +96,13 @@ class WeightingDiagnostics(Checks):
         study = self._analyses[0].study
         arm = np.concatenate([analysis.study.arm for analysis in self._analyses])
         propensity = np.vstack([one.mean_propensity() for one in self._analyses])
-        names = [self._wording(study.describe_arm(k)) for k in study.arms]
-        if len(names) > 2:
-            return plots.overlap(names, list(propensity.T), "Probability of the arm, all rows", ax)
-        samples = [propensity[arm == k, 1] for k in (0, 1)]
-        return plots.overlap(names, samples, f"Probability of {names[1]}", ax)
+        samples, whose = list(propensity.T), "the arm, all rows"
+        if len(study.arms) == 2:
+            samples = [propensity[arm == k, 1] for k in (0, 1)]
+            whose = self._wording(study.describe_arm(1))
+        names = plots.arm_names(study, self._wording)
+        smallest = self._wording.smallest * len(self._analyses)
+        return plots.overlap(names, samples, f"Probability of {whose}", smallest, ax)
 
     def plot_weights(self, ax: "Axes | None" = None) -> "Axes":
         """Plot :meth:`weights`: each arm's effective size, and the share of rows at its bound."""
@@ -114,7 +116,10 @@ class WeightingDiagnostics(Checks):
 
 def overlap_figure(study: Study) -> Figure:
     return Figure(
-        say("The fitted propensity. Near 0 or 1, the estimates lean on extrapolation."),
+        say(
+            "The fitted propensity, with sparse bins merged. Near 0 or 1, the estimates lean on "
+            "extrapolation."
+        ),
         lambda analyses, wording, ax: WeightingDiagnostics(analyses, wording).plot_overlap(ax),
         study.arm_sizes.min(),
     )

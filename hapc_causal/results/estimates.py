@@ -176,5 +176,5 @@ def _read_labels(study: Study, labels: Any) -> dict[Hashable, str]:
             raise ValueError(f"The label of {name!r} must be some text, not {label!r}.")
         position = frame.find(name, "labels", Notes())
         used = [other for other, place in study.positions.items() if place == position]
-        found |= dict.fromkeys([frame.names[position], *used], str(label))
+        found |= dict.fromkeys([frame.names[position], *used], " ".join(label.split()))
     return found

@@ -18,6 +18,7 @@ from hapc_causal.render.page import Page
 from hapc_causal.render.references import with_references
 from hapc_causal.render.report import Report, report_file
 from hapc_causal.results.estimates import Estimates
+from hapc_causal.results.summary import DATA
 from hapc_causal.results.table_one import TableOne
 from hapc_causal.sample.study import Study
 
@@ -134,19 +135,21 @@ class Result(Estimates):
         among = next((population_of(one) for one in shown if one.null is not None), None)
         study, table_one = self._analysis.study, TableOne(self._analyses, among, wording)
         sensitivity, sensitivity_note = description.sensitivity(self._analyses)
+        n_own = [heading for heading, _ in description.facts].index(DATA)
         report = Report(
             title=description.title,
             lead=description.lead,
             cautions=self._cautions(),
             estimates=self._tables(description),
             estimates_note=description.crude_note,
+            explanations=description.facts[:n_own],
             flow=_flow(study, description),
             table_one=table_one.halves(),
             table_one_note=table_one.note(),
             figures=[*description.figures, *_balance_figure(study, table_one)],
             sensitivity=sensitivity,
             sensitivity_note=sensitivity_note,
-            facts=description.facts,
+            facts=description.facts[n_own:],
             notes=self._notes(),
             methods=joined(description.methods),
             versions=public(", ".join(map(" ".join, self._analysis.call.versions.items()))),

@@ -113,10 +113,10 @@ class TableOne:
         ]
 
     def note(self) -> Fact:
+        merged = any(line.level == RARE for line in self._lines)
         return say(
             "{}{} Percentages are of the {} that have a value. SMD is the difference from {}, over "
-            "the two arms' pooled standard deviation before that weighting. Levels too rare to "
-            "show are merged.",
+            "the two groups' pooled standard deviation before that weighting.{}",
             self._baseline.groups[0].note,
             public(
                 " Counts are of rows, with no weights." * (self._study.weights is not None)
@@ -124,6 +124,7 @@ class TableOne:
             ),
             public(plural(self._study.unit)),
             self._groups.describe_arm(0),
+            public(" Levels too rare to show are merged." * merged),
         )
 
     def text(self) -> pd.DataFrame:

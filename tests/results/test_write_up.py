@@ -273,7 +273,8 @@ def test_the_report_holds_no_row_and_the_users_text_stays_text(tmp_path):
     assert "One row carries" in html.text
     assert "script" not in html.tags
     assert f"a = {MARKUP}" in html.text
-    assert all(MARKUP in figure for figure in html.figures)
+    # A figure breaks a long label into lines.
+    assert all(MARKUP.replace(" ", "") in "".join(figure.split()) for figure in html.figures)
 
 
 def test_without_matplotlib_the_report_has_its_tables_and_says_why(tmp_path, monkeypatch):

@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from hapc_causal._runtime.arrays import FloatArray
-
-if TYPE_CHECKING:
-    from hapc_causal.estimators.survival.analysis import SurvivalAnalysis
 from hapc_causal.analysis.estimands import Estimand
 from hapc_causal.analysis.risk_curves import Curves, Traced, risk_curves, trace, weight_of_an_event
 from hapc_causal.analysis.weights import effective_size
 from hapc_causal.estimators.survival.measures import Measure, from_curves
 from hapc_causal.inference.linearised import Linearised
+
+if TYPE_CHECKING:
+    from hapc_causal.estimators.survival.analysis import SurvivalAnalysis
 
 _MOST_TIMES = 100
 
@@ -41,10 +41,12 @@ def arm_curves(
 
 
 def _trace(analysis: SurvivalAnalysis, cause: int | None, times: FloatArray) -> Traced:
-    usual, sizes = analysis.estimands(Measure("risk", times[-1], cause)), list[list[float]]()
+    sizes: list[list[float]] = []
 
     def in_order() -> Iterator[tuple[Estimand, list[Linearised]]]:
-        for by_repeat in analysis.curves(times.tolist(), analysis.study.arms):
+        curves = analysis.curves(times.tolist(), analysis.study.arms)
+        for time, by_repeat in zip(times.tolist(), curves, strict=True):
+            usual = analysis.estimands(Measure("risk", time, cause))
             sizes.append([effective_size(arm.known) for arm in by_repeat[0].values()])
             for one in (one for one in usual if one.null != 1):
                 yield one, [from_curves(analysis.follow_up, own, one) for own in by_repeat]

@@ -18,6 +18,7 @@ from hapc_causal._facts import (
     in_words,
     joined,
     named,
+    optional,
     public,
     say,
 )
@@ -148,9 +149,8 @@ def _uncensored(analysis: SurvivalAnalysis) -> Fact:
             follow_up.describe_time(last),
             joined(chances, ", "),
         )
-    return say(
-        "{} The data support times up to {}.", words, follow_up.show_row_time(analysis.latest)
-    )
+    latest = say("The data support times up to {}.", follow_up.show_row_time(analysis.latest))
+    return joined([words, optional(latest)])
 
 
 def _n_lost(analysis: SurvivalAnalysis) -> FloatArray:
@@ -165,7 +165,9 @@ def _figures(analysis: SurvivalAnalysis) -> Iterator[Figure]:
         name, steps = follow_up.describe_cause(cause), public(_DRAWN_TIMES)
         n_rows = analysis.n_rows(study.arms, Measure("risk", last, cause))
         caption = say(
-            "The risk of {}, at {} even steps, less any with too few events.", name, steps
+            "The risk of {}, at {} even steps. A curve is left out where it has too few events.",
+            name,
+            steps,
         )
         yield Figure(caption, partial(_draw_curves, cause), n_rows, 4.2 + 0.18 * len(study.arms))
     yield overlap_figure(study)
@@ -180,10 +182,7 @@ def _figures(analysis: SurvivalAnalysis) -> Iterator[Figure]:
 def _draw_curves(
     cause: int, analyses: Sequence[SurvivalAnalysis], wording: Wording, ax: Axes
 ) -> None:
-    first = analyses[0]
-    times = np.unique(np.linspace(0, first.times[-1], _DRAWN_TIMES + 1))
-    n_rows = [first.n_rows(first.study.arms, Measure("risk", time, cause)) for time in times]
-    times = times[[not wording.withholds(each) for each in n_rows]]
+    times = np.unique(np.linspace(0, analyses[0].times[-1], _DRAWN_TIMES + 1))
     survival_plots.curves(analyses, cause, times, arm_curves(analyses, cause, times), wording, ax)
 
 
@@ -283,8 +282,8 @@ def _hazards(analysis: SurvivalAnalysis, selection: pd.DataFrame) -> Iterator[st
     if not fits.used_covariates(selection):
         return
     yield (
-        "The fits on covariates were logistic, with effects that could vary with the arm and with "
-        "time, and penalties chosen by marginal likelihood."
+        "The package's fits on covariates were logistic, with effects that could vary with the arm "
+        "and with time, and penalties chosen by marginal likelihood."
     )
     added = fits.additions(selection)
     same = added and added == fits.additions(analysis.selection().query("nuisance == 'propensity'"))

@@ -47,7 +47,7 @@ def censoring(
     analysis: SurvivalAnalysis, table: pd.DataFrame, wording: Wording, ax: Axes | None
 ) -> Axes:
     ax, handles = plots.axes(ax), []
-    names = [wording(analysis.study.describe_arm(arm)) for arm in analysis.study.arms]
+    names = plots.arm_names(analysis.study, wording)
     for arm, rows in enumerate(np.split(np.arange(len(table)), len(names))):
         own = table.iloc[rows]
         handles += ax.plot(own["time"], own["uncensored"], color=f"C{arm}")
@@ -67,6 +67,7 @@ def _time_axis(analysis: SurvivalAnalysis, end: float, wording: Wording, ax: Axe
     )
     # The margin shows the step at the last time.
     ax.set_xlim(0, 1.01 * end or 1)
+    plots.wrap_text(ax)
 
 
 def _numbers_at_risk(analysis: SurvivalAnalysis, wording: Wording, ax: Axes) -> None:
@@ -91,7 +92,7 @@ def _numbers_at_risk(analysis: SurvivalAnalysis, wording: Wording, ax: Axes) -> 
 
     margin = -10 - 2.7 * len(f"{len(time):,}")
     write("At risk", 0, 0, "0.2", margin)
-    for arm in range(len(study.arm_levels)):
-        write(wording(study.describe_arm(arm)), 0, arm + 1, f"C{arm}", margin)
+    for arm, name in enumerate(plots.arm_names(study, wording)):
+        write(name, 0, arm + 1, f"C{arm}", margin)
         for tick in ticks:
             write(wording(count(np.sum(time[study.arm == arm] >= tick))), tick, arm + 1, f"C{arm}")
