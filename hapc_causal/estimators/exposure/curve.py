@@ -53,10 +53,10 @@ class CurveAnalysis(ExposureAnalysis):
         values, doses = self.exposure.distinct[0], self.exposure.snapped(doses)
         seen = np.sort(self.exposure.values[self.study.observed])
         smooth, fitted = (one[~np.isin(one, self.masses)] for one in (seen, values))
-        reach = np.ptp(self.knots) / len(self.knots)
+        reach = float(np.ptp(self.knots)) / len(self.knots)
         near, at = (
             np.searchsorted(rows, doses + width, "right") - np.searchsorted(rows, doses - width)
-            for rows, width in [(smooth, reach), (seen, 0)]
+            for rows, width in [(smooth, reach), (seen, 0.0)]
         )
         between = (fitted[0] <= doses) & (doses <= fitted[-1]) & ~np.isin(doses, self.masses)
         return np.where(between & (len(values) > FEW_VALUES), near, at)
