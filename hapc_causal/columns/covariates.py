@@ -7,6 +7,7 @@ import pandas as pd
 
 from hapc_causal._facts import Fact, named, public, quoted, say
 from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.columns.frames import ENUM
 from hapc_causal.columns.labelled import level_values
 from hapc_causal.columns.limits import LARGEST_ENCODING, MOST_LABELS, require_room
 from hapc_causal.columns.notes import Notes, listing
@@ -50,6 +51,14 @@ def _encode(column: Column, block: FloatArray, notes: Notes) -> list[Fact]:
     block[column.missing] = np.nan
     rows = np.flatnonzero(~column.missing)
     if column.kind == "ordered" or len(column.levels) < 2:
+        if column.origin == ENUM and column.levels[2:]:
+            notes.add(
+                say(
+                    "Covariate {} is an Enum, and was adjusted for by the rank of its levels. If "
+                    "their order means nothing, use .cast(pl.Categorical).",
+                    quoted(column.name),
+                )
+            )
         block[rows, 0] = column.codes[rows]
         return [named(column.name)]
 
@@ -102,6 +111,13 @@ def _check_labels(column: Categories, notes: Notes) -> None:
                 )
             )
         return
+    if like_identifier and values is not None and np.isnan(values).any():
+        labels = [column.levels[k] for k in np.flatnonzero(np.isnan(values))]
+        raise ValueError(
+            f"Covariate {column.name!r} is a categorical of many numbers, and {listing(labels)}. "
+            "If they are amounts, convert it to numbers, with NaN where unknown: "
+            "pd.to_numeric(..., errors='coerce'). If it is an identifier, leave it out of W."
+        )
     if like_identifier:
         raise ValueError(f"{found}, so it looks like an identifier. {way_out}")
     if column.kind == "text" and n_levels > _MOST_TEXT_LEVELS:
@@ -120,7 +136,7 @@ def _check_labels(column: Categories, notes: Notes) -> None:
 def _are_names(column: Categories, values: FloatArray | None) -> bool:
     """Whether the levels are text or serial numbers, and not amounts, dates or intervals."""
     if values is None:
-        return all(isinstance(level, str) for level in column.levels)
+        return any(isinstance(level, str) for level in column.levels)
     return len(values) == len(column.codes) and bool((np.diff(np.sort(values)) == 1).all())
 
 

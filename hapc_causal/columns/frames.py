@@ -13,6 +13,11 @@ from hapc_causal._facts import quoted, say
 from hapc_causal._runtime.arrays import IntArray
 from hapc_causal.columns.notes import Notes, listing
 
+# A categorical that the user did not choose to make so has one of these as its categories' name,
+# which survives any selection of rows. A polars Enum is ordered, whether or not that was meant.
+# `read_spss` makes a categorical of whatever has a value label, even one that no row has.
+ENUM, SPSS = "polars Enum", "SPSS value labels"
+
 
 def is_frame(value: Any) -> bool:
     return isinstance(value, pd.DataFrame) or nw.dependencies.is_into_dataframe(value)
@@ -92,11 +97,10 @@ class Frame:
             column = self._df[:, position]
             return _to_pandas(column if rows is None else column[rows])
         series = without_views(self._df.iloc[:, position])
+        labelled = self._df.attrs.get("variable_value_labels") or ()
+        if isinstance(series.dtype, pd.CategoricalDtype) and series.name in labelled:
+            series = series.cat.rename_categories(series.cat.categories.rename(SPSS))
         return (series if rows is None else series.iloc[rows]).reset_index(drop=True)
-
-    def is_enum(self, position: int) -> bool:
-        """A polars Enum is ordered, whether or not its maker meant it to be."""
-        return not isinstance(self._df, pd.DataFrame) and self._df[:, position].dtype == nw.Enum
 
     def asked_for(self, error: Exception, shown: list[Hashable]) -> Hashable | None:
         """The column that a user's function failed to find among those that it was ``shown``."""
@@ -133,7 +137,8 @@ def _to_pandas(series: nw.Series[Any]) -> pd.Series:
     """Convert by way of numpy or Python objects, since ``to_pandas`` would need pyarrow."""
     dtype = series.dtype
     if isinstance(dtype, nw.Enum):
-        return pd.Series(pd.Categorical(series.to_list(), list(dtype.categories), ordered=True))
+        levels = pd.Index(list(dtype.categories), name=ENUM)
+        return pd.Series(pd.Categorical(series.to_list(), levels, ordered=True))
     if dtype == nw.Categorical and series.implementation.is_pyarrow():
         dictionary = series.to_native()
         if dictionary.type.ordered:

@@ -9,11 +9,13 @@ import numpy as np
 
 from hapc_causal._facts import public, quoted, say
 from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.columns.frames import SPSS
 from hapc_causal.columns.notes import Notes, listing
 from hapc_causal.columns.reading import Categories, Column, Numbers
 
-# A measurement has more distinct numbers than this, and at most so many labelled values.
-_FEW_NUMBERS, _MOST_LABELLED = 10, 5
+# A measurement has more distinct numbers than this. At most so many values, and a third of them,
+# have labels: a survey has several reasons for giving no answer.
+_FEW_NUMBERS, _MOST_LABELLED = 10, 12
 _PLAIN = re.compile(r"[-+]?\d+(\.\d+)?(e[-+]?\d+)?")
 _WITH_WORDS = re.compile(r"\D*?(?<![^\W\d])(-?\d+(?:,\d{3})*(?:\.\d+)?)\D*")
 
@@ -24,7 +26,8 @@ def level_values(levels: Sequence[Any]) -> FloatArray | None:
         [float(k) if isinstance(k, Real) or _PLAIN.fullmatch(str(k)) else np.nan for k in levels]
     )
     n_labelled = np.isnan(values).sum()
-    many = len(values) - n_labelled > _FEW_NUMBERS and n_labelled <= _MOST_LABELLED
+    few_labels = n_labelled <= min(_MOST_LABELLED, len(values) / 3)
+    many = len(values) - n_labelled > _FEW_NUMBERS and few_labels
     return values if many else None
 
 
@@ -47,10 +50,10 @@ def as_measurement(column: Column, notes: Notes) -> Column:
     beyond = np.maximum(numbers.min() - ends, ends - numbers.max())
     if labels:
         is_plain = ((beyond >= 0) & (beyond <= np.ptp(numbers))).all()
-    elif column.kind == "ordered" or (numbers % 1 == 0).all():
+    elif column.kind == "ordered" or ((numbers % 1 == 0).all() and column.origin != SPSS):
         return column
     else:
-        is_plain = 2 * len(numbers) > len(column.codes)
+        is_plain = 2 * len(numbers) > len(column.codes) and (numbers % 1 != 0).any()
     found = say(
         "Covariate {} is a categorical of {} numbers{}",
         quoted(name),

@@ -16,9 +16,12 @@ from hapc_causal.columns.reading import Categories, Column, Numbers
 
 # A numeric treatment with more distinct values than this is taken to be continuous.
 _MOST_NUMERIC_ARMS = 10
+# The whole label must name an event: "withdrew after an adverse event" only mentions one.
 _NAMES_EVENT = re.compile(
-    r"(?!.*\b(no[nt]?|without|free|alive|lost|unknown|missing|censor\w*)\b)"
-    r".*\b(death|dead|died|relapsed?|recurrence|progression|transplant|event|cause)\b",
+    r"(?!.*\b(no[nt]?|before|free|alive|lost|unknown|missing|censor\w*)\b)"
+    r"(((other cause|\w+) )?death|dead|died|relapsed?|recurrence|progression|transplant"
+    r"|((competing|other) )?(event|cause)( \w| \d+)?)"
+    r"( \(.*\)| (of|from|due to) .*)?",
     re.IGNORECASE,
 )
 
@@ -144,7 +147,7 @@ def _opposite(label: Any) -> Any:
 
 def plainly_events(labels: Iterable[Any]) -> bool:
     """Whether none of the labels could mean that follow-up was lost."""
-    return all(_NAMES_EVENT.match(str(label).replace("_", " ")) for label in labels)
+    return all(_NAMES_EVENT.fullmatch(re.sub("[-_]", " ", str(label))) for label in labels)
 
 
 def as_categories(column: Numbers) -> Categories:

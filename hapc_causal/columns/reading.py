@@ -51,13 +51,15 @@ class Numbers:
 class Categories:
     """Positions in ``levels``, with -1 where missing. Every level occurs.
 
-    ``kind`` is "text" unless the user gave the column a categorical dtype.
+    ``kind`` is "text" unless the user gave the column a categorical dtype. ``origin`` is then the
+    name of its categories, which tells an `ENUM` or an `SPSS` file's.
     """
 
     name: Hashable
     codes: IntArray
     levels: list[Any]
     kind: Literal["text", "unordered", "ordered"] = "text"
+    origin: Hashable = None
 
     @property
     def missing(self) -> BoolArray:
@@ -170,7 +172,8 @@ def _read_by_dtype(series: pd.Series, name: Hashable, notes: Notes) -> Column:
     if isinstance(dtype, pd.CategoricalDtype):
         codes = series.cat.codes.to_numpy(dtype=np.intp)
         codes, levels = merge_levels(codes, list(dtype.categories), name, notes)
-        return Categories(name, codes, levels, "ordered" if dtype.ordered else "unordered")
+        origin = dtype.categories.name
+        return Categories(name, codes, levels, "ordered" if dtype.ordered else "unordered", origin)
     if isinstance(dtype, pd.PeriodDtype):
         return _read_by_dtype(series.dt.start_time, name, notes)
     if types.is_datetime64_any_dtype(dtype):

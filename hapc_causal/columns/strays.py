@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from hapc_causal._facts import count, quoted, say
+from hapc_causal._facts import count, public, quoted, say
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.columns.levels import are_consecutive, level_key
 from hapc_causal.columns.notes import Notes, listing
@@ -20,10 +20,16 @@ _ENOUGH_VALUES = 10
 _COMMON = 5
 # Codes for "none", "refused" and "unknown", as 9, 88, 997 and 99.9; any negative number can be one.
 _CODE = re.compile(r"([789]|9+[789]|99+6|([5-8])\2+)(\.9+)?")
+# A survey may have a whole block of them, as 91 to 98 or 995 to 999.
+_IN_A_BLOCK = re.compile(r"[56]|9+\d")
+_MOST_CODES = 8
+# Right beside the real values, or among them, a code has so many rows and times its neighbours'.
+_FEWEST_HEAPED, _HEAPED, _NEIGHBOURS = 10, 4, 10
+_NINES = re.compile(r"-?99+[789]?")
 # A code recurs, and lies this many of the column's last steps beyond its end...
 _FEWEST_CODED, _STEPS_OUT, _LAST_STEPS = 3, 3, 5
 # ...and this share of its range. A tail or a cap may well end at 8 or -3, so those need more.
-_CLEAR, _CLEAR_OF_CAP = 0.05, 0.5
+_CLEAR, _CLEAR_OF_CAP = 0.1, 0.5
 # Shorter words differ by one letter on purpose, as "Iran" and "Iraq" do.
 _SHORTEST_WORD = 5
 _MOST_LEVELS_COMPARED = 200
@@ -40,17 +46,21 @@ def note_strays(column: Column, notes: Notes, *, heaps: bool = False) -> None:
     strays = _far_values(values, counts, heaps) | _codes(values, counts)
     if heaps and not strays.any():
         strays = _beside_yes_and_no(values, counts)
+    where = "far outside the others"
+    if not strays.any():
+        strays, where = _heaped_codes(values, counts), "far more common than its neighbours"
     if strays.any():
         shown = ", ".join(_show(value, column) for value in values[strays])
         low, high = (_show(value, column) for value in values[~strays][[0, -1]])
         rows = count(counts[strays].sum(), "row")
         notes.warn(
             say(
-                "Column {} has a stray value in {}, far outside the others: {}, where they run "
+                "Column {} has a stray value in {}, {}: {}, where they run "
                 "from {} to {}. It was kept. If it is a slip, or a code for none or for a "
                 "missing value, correct it or replace it with NaN.",
                 quoted(column.name),
                 rows,
+                public(where),
                 shown,
                 low,
                 high,
@@ -64,7 +74,7 @@ def _far_values(values: FloatArray, counts: IntArray, heaps: bool) -> BoolArray:
         rest, strays = np.sort(order[:-n_strays]), np.sort(order[-n_strays:])
         if len(rest) < _ENOUGH_VALUES and counts[rest[[0, -1]]].min() < _COMMON:
             continue
-        nines = all(re.fullmatch(r"-?99+[789]?", f"{value:.15g}") for value in values[strays])
+        nines = all(_NINES.fullmatch(f"{value:.15g}") for value in values[strays])
         heaped = heaps and n_strays == 1 and values[strays[0]] != 0
         few = counts[strays].sum() <= max(1, _MOST_STRAY_SHARE * counts.sum())
         if (few or nines or heaped) and _far_from(values[rest], values[strays]):
@@ -77,35 +87,73 @@ def _codes(values: FloatArray, counts: IntArray) -> BoolArray:
     marked = np.zeros(len(values), dtype=bool)
     for sign in (1, -1):
         order = np.flatnonzero(~marked)[::-sign]
-        for k in range(1, min(_MOST_STRAY_VALUES, len(order) - 2) + 1):
-            if _are_codes(values[order[:k]], values[order[k:]], counts[order[:k]].sum()):
+        for k in range(1, min(_MOST_CODES, len(order) - 2) + 1):
+            if _are_codes(values[order[:k]], values[order[k:]], counts[order[: k + 1]]):
                 marked[order[:k]] = True
     return marked
 
 
-def _are_codes(ends: FloatArray, rest: FloatArray, n_rows: int) -> bool:
-    """Both run from one end of the column inwards."""
-    usual = all(_CODE.fullmatch(f"{abs(value):.6g}") for value in ends)
+def _are_codes(ends: FloatArray, rest: FloatArray, counts: IntArray) -> bool:
+    """Both run from one end of the column inwards. ``counts`` has one more than ``ends``."""
+    texts, n_rows = [f"{abs(value):.6g}" for value in ends], counts[:-1].sum()
+    usual = any(map(_CODE.fullmatch, texts)) and all(
+        _CODE.fullmatch(text) or (len(ends) > 2 and _IN_A_BLOCK.fullmatch(text)) for text in texts
+    )
     only_negatives = (ends < 0).all() and (ends % 1 == 0).all() and rest.min() >= 0
     if not (only_negatives or (usual and (ends * (ends - rest[0]) > 0).all())):
         return False
     gaps, span, long = np.abs(ends - rest[0]), np.ptp(rest), usual and np.abs(ends).min() > 10
+    # A tail of hours or percentages also ends in the nineties, but close to the rest.
+    if not (
+        only_negatives or all(map(_CODE.fullmatch, texts)) or gaps.min() >= _CLEAR_OF_CAP * span
+    ):
+        return False
     if n_rows < len(ends) + _FEWEST_CODED - 1:
         return bool(long and len(rest) >= _ENOUGH_VALUES and gaps.min() > span)
     if usual and only_negatives and len(rest) >= _ENOUGH_VALUES:
         return True
-    step = np.median(np.abs(np.diff(rest[: _LAST_STEPS + 1])))
+    steps = np.abs(np.diff(rest[: _LAST_STEPS + 1]))
+    # No tail skips a whole number between two that are common.
+    common = n_rows >= _FEWEST_HEAPED and counts[-1] >= 2 * _FEWEST_HEAPED
+    if common and (steps == 1).all() and gaps.min() > 1:
+        return True
+    if only_negatives and len(ends) > _MOST_STRAY_VALUES and (rest % 1 == 0).all():
+        # Reasons such as -1, -7, -8 and -9 begin right beside zero, but do not thin out as a tail.
+        return bool(
+            counts[0] >= _COMMON and np.abs(np.diff(ends)).max() >= _STEPS_OUT > steps.max()
+        )
+    step = np.median(steps)
     clear = _CLEAR if long or (only_negatives and (rest % 1 == 0).all()) else _CLEAR_OF_CAP
     return bool(gaps.min() >= max(2 * step, clear * span) and gaps.max() >= _STEPS_OUT * step)
 
 
+def _heaped_codes(values: FloatArray, counts: IntArray) -> BoolArray:
+    """Marks 99 or 999 among a measurement's real values, or -1 below them, if heaped there."""
+    marked = np.zeros(len(values), dtype=bool)
+    if len(values) <= _ENOUGH_VALUES:
+        return marked
+    for k in np.flatnonzero(counts >= _FEWEST_HEAPED):
+        if _NINES.fullmatch(f"{values[k]:.15g}") or (k == 0 and values[0] == -1 <= values[1] - 1):
+            near = np.r_[counts[max(k - _NEIGHBOURS, 0) : k], counts[k + 1 : k + 1 + _NEIGHBOURS]]
+            marked[k] = counts[k] >= _HEAPED * near.max()
+    return marked
+
+
 def _beside_yes_and_no(values: FloatArray, counts: IntArray) -> BoolArray:
-    """Marks the third of three values, if two are 0 and 1, or 1 and 2, and it is not the next."""
-    if len(values) == 3 and not are_consecutive(values.tolist()):
-        for pair in ((0, 1), (1, 2)):
-            third = ~np.isin(values, pair)
-            if third.sum() == 1 and values[third] % 1 == 0 and counts[third] >= _FEWEST_CODED:
-                return third
+    """Marks a few whole numbers that stand beside two codes, and do not carry on from them."""
+    if len(values) <= 2 + _MOST_CODES and (values % 1 == 0).all():
+        usual = np.array([bool(_CODE.fullmatch(f"{value:.6g}")) for value in values])
+        for others in (~np.isin(values, (0, 1)), ~np.isin(values, (1, 2)), usual):
+            pair, n_others = values[~others], counts[others].sum()
+            if (
+                len(pair) != 2
+                or pair[1] > 6
+                or pair[1] + 1 in values
+                or are_consecutive(values.tolist())
+            ):
+                continue
+            if n_others >= _FEWEST_CODED and (len(values) == 3 or 2 * n_others < counts.sum()):
+                return others
     return np.zeros(len(values), dtype=bool)
 
 

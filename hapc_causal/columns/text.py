@@ -51,7 +51,12 @@ def means_no_number(text: str) -> bool:
 
 
 def resemble_numbers(labels: Sequence[object]) -> bool:
-    """Whether most of several labels are a number and little else, like "3", "<5" or "70 kg"."""
+    """Whether most of several labels are a number and little else, like "3", "<5" or "70 kg".
+
+    Beside a range such as "20-50" they are bands, which indicators describe in full.
+    """
+    if any(re.fullmatch(r"[\d.,]+ ?(-|–|to) ?[\d.,]+\D*", str(k)) for k in labels):
+        return False
     alike = sum(bool(re.fullmatch(r"\W*\d+([.,]\d+)?\D*", str(label))) for label in labels)
     return len(labels) > 2 and 2 * alike > len(labels)
 

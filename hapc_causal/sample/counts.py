@@ -1,6 +1,7 @@
 """Telling a table of counts, with a row for each kind of person, from a weighted sample."""
 
 from collections.abc import Hashable, Iterable
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -43,7 +44,8 @@ def note_counts(
     if not found and _are_whole(weights):
         # The table may be cut by more columns than the call names.
         columns = rows.every_column(np.flatnonzero(rows.kept), but=[name, *outcomes])
-        patterns = row_codes((_hashable(series) for _, series in columns), len(weights))
+        cuts = (codes for _, series in columns if _cuts(codes := any_codes(series), weights))
+        patterns = row_codes(chain([patterns], cuts), len(weights))
         # Exactly matched pairs share all but their outcome too, but have only two weights.
         found = len(np.unique(weights)) > 2 and _is_table(patterns, target, weights)
     if found:
@@ -71,6 +73,14 @@ def row_codes(columns: Iterable[Any], n_rows: int) -> IntArray:
     return codes
 
 
+def any_codes(series: pd.Series) -> IntArray:
+    """`row_codes` of a column that the call does not name, which may hold anything."""
+    plain = series.dtype.kind != "O" or isinstance(
+        series.dtype, pd.CategoricalDtype | pd.StringDtype
+    )
+    return row_codes([series if plain else pd.Series(list(map(repr, series)))], len(series))
+
+
 def _is_table(patterns: IntArray, target: IntArray, weights: FloatArray) -> bool:
     n_rows = len(weights)
     if np.ptp(weights) == 0 or row_codes([patterns, target], n_rows).max() + 1 < n_rows:
@@ -83,9 +93,11 @@ def _is_table(patterns: IntArray, target: IntArray, weights: FloatArray) -> bool
     return bool(_are_whole(weights) and recurring > 0.5 and 2 * (target.max() + 1) <= n_rows)
 
 
-def _hashable(series: pd.Series) -> Any:
-    """A column that the call does not name may hold anything."""
-    return pd.Series(list(map(repr, series))) if series.dtype.kind == "O" else series
+def _cuts(codes: IntArray, weights: FloatArray) -> bool:
+    """Whether a column could cut a table, as its row numbers and percentages do not."""
+    n_values, n_pairs = codes.max() + 1, row_codes([codes, weights], len(codes)).max() + 1
+    restates_weights = n_values == n_pairs == len(pd.unique(weights))
+    return bool(2 * n_values <= len(codes) and not restates_weights)
 
 
 def _pairs(codes: IntArray) -> float:

@@ -129,15 +129,6 @@ def read_study(
         cluster_labels = rows.of(cluster).iloc[np.unique(clusters, return_index=True)[1]].tolist()
     for column in columns:
         note_strays(column, notes)
-        ranked = isinstance(column, Categories) and column.kind == "ordered" and column.levels[2:]
-        if ranked and frame.is_enum(positions[column.name]):
-            notes.add(
-                say(
-                    "Covariate {} is an Enum, and was adjusted for by the rank of its levels. If "
-                    "their order means nothing, use .cast(pl.Categorical).",
-                    quoted(column.name),
-                )
-            )
     note_strays(Numbers(outcome.name, outcome.values), notes, heaps=True)
     note_leakage(columns, Numbers(outcome.name, outcome.values), notes)
     covariates, names, cleaned = encode_covariates(columns, len(arms.codes), notes)

@@ -11,6 +11,8 @@ from numpy.testing import assert_array_equal
 
 from hapc_causal import HAPCWarning, tmle
 from hapc_causal._facts import Wording
+from hapc_causal.estimators.mediation.reading import read_mediation
+from hapc_causal.sample.reading import ReadingOptions
 from tests.helpers import TRUE_FITS, cohort, read_study
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -49,6 +51,25 @@ def test_a_label_without_a_number_is_not_guessed_at():
     table = result.table_one(formatted=False).query("arm == 1")
     assert table["level"].tolist() == [None, "Refused"]
     assert table["mean"].iloc[0] == pytest.approx(AGE[(AGE < 85) & (DF["a"] == 1)].mean())
+
+
+def test_many_reasons_for_no_answer_do_not_hide_a_measurement():
+    with pytest.warns(HAPCWarning, match="'x' is a categorical of .* numbers and a few labels"):
+        read(from_stata({20 + k: f"reason {word}" for k, word in enumerate("abcdefgh")}))
+
+
+def test_a_label_that_no_row_has_is_noticed_in_an_spss_file():
+    df = DF.assign(x=AGE.astype(float).astype("category"))
+    df.attrs["variable_value_labels"] = {"x": {99.0: "Refused"}}
+    with pytest.warns(HAPCWarning, match="'x' .* no order. If they are amounts"):
+        read_study(df, "a", "y", ["x"])
+    read_study(df.assign(x=df["x"].cat.rename_categories("code {}".format)), "a", "y", ["x"])
+
+
+def test_an_enum_is_noted_as_a_mediator_too():
+    m = pl.Series([*"abcb"] * 50, dtype=pl.Enum([*"abc"]))
+    df = pl.from_pandas(DF).with_columns(m=m)
+    assert "'m' is an Enum" in read_mediation(df, "a", "m", "y", [], ReadingOptions())[0].notes[0]
 
 
 def test_decimals_that_are_too_many_for_labels_are_numbers():

@@ -23,7 +23,11 @@ ILL, RARE = 1 * (Y > 1), 1 * (Y.rank() > 388)
         (ILL, np.where(DF.index < 4, ILL, 1 - ILL)),
         (ILL, np.where(ILL, RNG.choice(["a", "z"], 400), "m")),
         (ILL, NOISE.where(ILL == 1)),
+        (ILL, np.where(ILL, 2, 1 + 2 * (NOISE > 0))),
+        (ILL, ILL.map({0: "well", 1: "ill"}).mask(NOISE > 1, "not stated")),
         (RARE, Y),
+        (Y.round(1), (2.2 * Y).round(1)),
+        (Y, (Y + DF["u"]).round(1)),
         (Y.mask(DF.index < 50), np.exp(Y / 3)),
         (Y, Y.round()),
         (Y, pd.qcut(Y, 3, labels=["low", "middle", "high"]).astype(str)),
@@ -48,6 +52,10 @@ def test_a_restated_outcome_is_named(y, x):
 )
 def test_a_strong_predictor_is_not(y, x):
     read_study(DF.assign(y=y, x=x), "a", "y", ["u", "v", "x"])
+
+
+def test_a_label_with_the_same_share_of_events_as_the_rest_is_not():
+    read_study(DF.assign(y=DF.index % 2, x=["f", "f", "m", "m"] * 100), "a", "y", ["x"])
 
 
 def test_doublemls_columns_are_checked_alike():

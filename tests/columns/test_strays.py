@@ -37,6 +37,12 @@ def read(values):
         (RNG.integers(0, 5000, 180), [-9] * 20, "-9"),
         (RNG.uniform(18, 40, 180), [-1] * 20, "-1"),
         (RNG.uniform(18, 60, 180), [99.9] * 20, "99.9"),
+        (RNG.integers(1, 31, 150), [*range(995, 1000)] * 10, "995, 996, 997, 998, 999"),
+        (RNG.integers(0, 31, 150), [91, 93, 94, 97, 98] * 10, "91, 93, 94, 97, 98"),
+        (RNG.integers(0, 31, 160), [-1, -7, -8, -9] * 10, "-9, -8, -7, -1"),
+        (np.arange(175) % 7 + 1, [9] * 25, "9"),
+        (np.arange(170) % 120, [99] * 30, "99"),
+        (np.arange(160) % 31, [-1] * 40, "-1"),
         (DAYS, [dt.date(9999, 12, 31)], "9999-12-31"),
         (list(map(str, DAYS)), ["9999-12-31"], "9999-12-31"),
     ],
@@ -56,6 +62,19 @@ def test_an_outcome_is_held_to_more(usual, code):
     assert read(values).notes == ()
     with pytest.warns(HAPCWarning, match=f"'y' has a stray value in 40 rows.*: {code}, where"):
         read_study(DF.assign(y=values), "a", "y", [])
+
+
+@pytest.mark.parametrize(
+    ("pair", "codes"), [([0, 1], [-2, -1]), ([0, 1], [3, 4]), ([1, 5], [8, 9])]
+)
+def test_several_codes_beside_a_yes_no_outcome(pair, codes):
+    with pytest.warns(HAPCWarning, match=f"'y' has a stray.*: {codes[0]}, {codes[1]}, where"):
+        read_study(DF.assign(y=pair * 96 + codes * 4), "a", "y", [])
+
+
+def test_bands_are_labels_and_a_tail_may_reach_the_nineties():
+    assert read(["<=20", "20-50", ">50", "20-50"] * 50).notes == ()
+    assert read([*np.arange(185) % 86, *[91, 93, 94, 96, 97] * 3]).notes == ()
 
 
 def test_an_outcome_of_three_codes_is_said_to_be_a_measurement():

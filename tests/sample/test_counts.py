@@ -27,6 +27,12 @@ def test_a_table_is_noticed_and_the_way_out_restores_its_people(cut_by, W):
     assert len(read_study(df.loc[df.index.repeat(df["count"])], "a", "y", list(W)).arm) == 2000
 
 
+def test_row_numbers_and_percentages_do_not_hide_a_table():
+    df = table(*"ayxt").reset_index().assign(percent=lambda df: df["count"] / 20)
+    with pytest.warns(HAPCWarning, match="counts of a table"):
+        read_study(df, "a", "y", ["x"], weights="count")
+
+
 def test_a_life_table_is_too():
     with pytest.warns(HAPCWarning, match="counts of a table"):
         prepare_survival_study(table(*"ayt"), "a", "t", "y", [], None, ReadingOptions("count"))
