@@ -19,7 +19,10 @@ from hapc_causal.columns.notes import Notes, listing
 from hapc_causal.columns.reading import Categories
 
 # A flag's name is the label of its "yes". CDISC's CNSR is 1 for censored.
-_NAMES_CENSORING = re.compile(r"(?<!un)(?<!li)cens(?!us)|cnsr|alive|survived", re.IGNORECASE)
+_NAMES_CENSORING = re.compile(
+    r"(?<!un)(?<!li)[cz]ens(?!us)|cnsr|ltfu|^lost|alive|living|surviv(ed|or)|event.?free$|no.?event",
+    re.IGNORECASE,
+)
 # A closing date ends this many rows or more, and so many times more than the time before it.
 _FEWEST_AT_CLOSE, _HEAPED = 10, 3
 _NEARLY_ALL = 0.8
@@ -53,6 +56,7 @@ def _refuse_many(events: Categories, n_causes: int) -> None:
 
 def _all_but_causes(events: Categories, censored: Any, causes: Any, notes: Notes) -> list[int]:
     name, levels, labels = events.name, events.levels, _as_list(causes)
+    _refuse_many(events, len(set(map(level_key, labels)) & set(map(level_key, levels))))
     named = [find_level(levels, label) for label in labels]
     absent = [label for label, code in zip(labels, named, strict=True) if code is None]
     values = f"{name!r}, whose values are {listing(levels, _SHOWN)}"

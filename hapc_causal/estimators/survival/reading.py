@@ -12,7 +12,7 @@ from hapc_causal.columns.notes import Notes
 from hapc_causal.columns.reading import Column, Numbers
 from hapc_causal.estimators.survival.follow_up import FollowUp, read_follow_up
 from hapc_causal.estimators.survival.start_stop import note_intervals
-from hapc_causal.sample.reading import Outcome, ReadingOptions, kinds_of_row, read_study
+from hapc_causal.sample.reading import Outcome, ReadingOptions, read_study
 from hapc_causal.sample.rows import Rows
 from hapc_causal.sample.study import Study
 
@@ -23,7 +23,7 @@ class _Followed(Outcome):
 
     def check(self, rows: Rows, columns: list[Column], study: Study, notes: Notes) -> None:
         follow_up = self.follow_up
-        note_intervals(rows, follow_up, kinds_of_row(study), study.cluster, notes)
+        note_intervals(rows, follow_up, study, notes)
         # Only the times of events: a date of entry rightly fixes the time of censoring.
         event_times = np.where(follow_up.had(None), follow_up.time, np.nan)
         note_leakage(columns, Numbers(follow_up.time_name, event_times), notes)

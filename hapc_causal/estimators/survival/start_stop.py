@@ -1,15 +1,19 @@
 """Noticing follow-up in start-stop form, where one person has a row for each interval."""
 
 from collections.abc import Hashable, Iterator
+from itertools import chain
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._facts import quoted, say
+from hapc_causal._facts import Fact, quoted, say
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.columns.notes import Notes
 from hapc_causal.estimators.survival.follow_up import FollowUp
+from hapc_causal.sample.counts import any_codes
+from hapc_causal.sample.reading import kinds_of_row
 from hapc_causal.sample.rows import Rows
+from hapc_causal.sample.study import Study
 
 # A pattern counts if this many rows show it that would not by chance.
 _ENOUGH = 8
@@ -18,11 +22,8 @@ _CHAINED_SHARE = 0.6
 _ROWS_SCANNED = 2000
 
 
-def note_intervals(
-    rows: Rows, follow_up: FollowUp, alike: IntArray, cluster: IntArray | None, notes: Notes
-) -> None:
-    """``alike`` is equal for the rows that agree in their arm and covariates."""
-    time, event = follow_up.time, follow_up.had(None)
+def note_intervals(rows: Rows, follow_up: FollowUp, study: Study, notes: Notes) -> None:
+    time, event, cluster = follow_up.time, follow_up.had(None), study.cluster
     orders = [np.arange(len(time)), *([] if cluster is None else [np.lexsort((time, cluster))])]
     if starts := [name for order in orders for name in _starts(rows, time, order[:_ROWS_SCANNED])]:
         sign = say(
@@ -32,8 +33,10 @@ def note_intervals(
         )
     elif cluster is not None and _events_come_last(cluster, time, event):
         sign = say("In each cluster, only the last row has an event")
-    elif _events_come_last(alike, time, event):
+    elif _events_come_last(kinds_of_row(study), time, event):
         sign = say("Among rows with the same arm and covariates, only the last has an event")
+    elif shared := next(_identifiers(rows, study.index, time, event), None):
+        sign = say("Among rows with the same {}, only the last has an event", shared)
     else:
         return
     notes.warn(
@@ -47,8 +50,35 @@ def note_intervals(
     )
 
 
-def _events_come_last(group: IntArray, time: FloatArray, event: BoolArray) -> bool:
-    """Whether events are last in their group, by time or in its run of rows, far beyond chance."""
+def _identifiers(rows: Rows, index: pd.Index, time: FloatArray, event: BoolArray) -> Iterator[Fact]:
+    """The frame's columns, named in the call or not, that seem to say whose row each is."""
+    columns = (
+        (quoted(name), series) for name, series in rows.every_column(np.flatnonzero(rows.kept))
+    )
+    scanned = np.flatnonzero(event)[:_ROWS_SCANNED]
+    for name, series in chain(columns, [(say("index"), pd.Series(index.get_level_values(0)))]):
+        # Most columns are ruled out cheaply: a person has one event, and no decimals in their code.
+        of_events = series.iloc[scanned]
+        if series.dtype.kind == "f" and _has_decimals(of_events):
+            continue
+        distinct = any_codes(of_events).max() + 1 >= (1 - _MOST_EXCEPTIONS) * len(scanned)
+        if distinct and _events_come_last(any_codes(series), time, event, searched=True):
+            yield name
+
+
+def _has_decimals(series: pd.Series) -> bool:
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return bool((values > np.floor(values)).any())
+
+
+def _events_come_last(
+    group: IntArray, time: FloatArray, event: BoolArray, *, searched: bool = False
+) -> bool:
+    """Whether events are last in their group, by time or in its run of rows, far beyond chance.
+
+    A group that was ``searched`` for among all columns needs more evidence, and by time alone:
+    the rows may have been sorted by it.
+    """
     others = np.bincount(group)[group] - 1
     if not others[event].any():
         return False
@@ -58,10 +88,10 @@ def _events_come_last(group: IntArray, time: FloatArray, event: BoolArray) -> bo
     tests = [(latest, earlier**others)]
     # A time that is an interval's length need not rise, but a person's rows still come in order.
     ends_run = np.append(group[1:] != group[:-1], True)
-    if ends_run.sum() == group.max() + 1:
+    if not searched and ends_run.sum() == group.max() + 1:
         tests.append((ends_run, 1 / (others + 1)))
     return any(
-        (expected := np.sum(1 - chance[event])) >= _ENOUGH
+        (expected := np.sum(1 - chance[event])) >= _ENOUGH * (1 + searched)
         and np.sum(~last[event]) <= _MOST_EXCEPTIONS * expected
         for last, chance in tests
     )

@@ -33,6 +33,8 @@ def coded(*labels):
         (("alive", "dead", "withdrew"), "alive"),
         (("alive", "dead", "alive"), 0),
         (("censored", "died", "not known to be dead"), None),
+        (("censored", "death", "discontinued: adverse event"), None),
+        (("censored", "event", "withdrew for other cause"), None),
         ((0, 1, 9), None),
         ((0, 1, -1), 0),
     ],
@@ -76,7 +78,7 @@ def test_with_causes_every_value_must_be_accounted_for(options, message):
         read(coded("alive", "died", "lost"), **options)
 
 
-@pytest.mark.parametrize("name", ["CNSR", "isCensored", "alive"])
+@pytest.mark.parametrize("name", ["CNSR", "isCensored", "alive", "zensiert", "event_free"])
 def test_a_flag_that_is_named_for_censoring(name):
     df = DF.assign(**{name: ~DIED})
     with pytest.warns(HAPCWarning, match="name suggests that it marks censoring.*censored="):
@@ -92,7 +94,7 @@ def test_events_do_not_heap_at_the_closing_date():
         read(closed.assign(e=~closed["e"]))
 
 
-@pytest.mark.parametrize(("unit", "code"), [(365, 9999), (12, 999), (12, 5000), (1, 99)])
+@pytest.mark.parametrize(("unit", "code"), [(365, 9999), (12, 999), (12, 5000), (1, 99), (12, 99)])
 def test_a_code_for_an_unknown_time(unit, code):
     time = np.ceil(unit * DF["t"].clip(upper=10))
     with pytest.warns(HAPCWarning, match=f"'t' has a stray value in 40 rows.*: {code},"):
@@ -130,6 +132,8 @@ DAYS = {name: pd.to_timedelta(LONG[name], unit="D") for name in ("start", "t")}
         (LONG, {"W": ["varying"]}),
         (pl.from_pandas(LONG.assign(**DAYS)), {"W": ["varying"]}),
         (SHUFFLED, {"W": ["u"]}),
+        (SHUFFLED, {"W": ["varying"]}),
+        (SHUFFLED.set_index("id")[["a", "t", "e", "varying"]], {"W": ["varying"]}),
         (SHUFFLED, {"W": ["varying"], "cluster": "id"}),
         (LONG.assign(t=LONG["t"] - LONG["start"]), {"W": ["varying"], "cluster": "id"}),
     ],
