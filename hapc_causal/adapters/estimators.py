@@ -30,6 +30,7 @@ from hapc_causal.adapters.parts import (
 )
 
 _WEIGHTS, _GROUPS = "sample_weight", "groups"
+_STACKS = {"StackingClassifier", "StackingRegressor"}
 
 
 def fit_estimator(
@@ -46,6 +47,8 @@ def fit_estimator(
         if not takes_weights(model):
             raise TypeError(f"{model_name(model)} {weight_refusal(model)}. Use another learner.")
         metadata[_WEIGHTS] = weights
+    if groups is not None:
+        _split_stack(model, X, y, groups)
     if groups is not None and _wants_groups(model):
         metadata[_GROUPS] = groups
 
@@ -224,9 +227,17 @@ class _FinalModel(BaseEstimator):
         return get_tags(self.model)
 
 
+def _split_stack(estimator: Any, X: FloatArray, y: FloatArray | IntArray, groups: IntArray) -> None:
+    """A stack never hands groups to its own splitter, so give it the splits themselves."""
+    if isinstance(estimator, Pipeline):
+        _split_stack(estimator[-1], X, y, groups)
+    elif is_a(estimator, _STACKS) and _splits_by_group(estimator):
+        estimator.set_params(cv=list(estimator.cv.split(X, y, groups)))
+
+
 def _adapt_stacks(estimator: Any) -> None:
     for part in all_parts(estimator):
-        if is_a(part, {"StackingClassifier", "StackingRegressor"}):
+        if is_a(part, _STACKS):
             from sklearn.linear_model import LogisticRegression, RidgeCV
 
             final = part.final_estimator
@@ -244,7 +255,11 @@ def _set_requests(estimator: Any) -> None:
                 continue
             request = getattr(part, f"set_{method}_request")
             names = {_WEIGHTS, _GROUPS} & inspect.signature(request).parameters.keys()
-            wanted = _routing(part).consumes(method, names) if id(part) in transformers else names
+            # Inside a selector, LassoCV and its like fail if they decline the weights.
+            declines = id(part) in transformers and not (
+                hasattr(part, "predict") and _is_router(part)
+            )
+            wanted = _routing(part).consumes(method, names) if declines else names
             request(**{name: name in wanted for name in names})
         scoring = part.get_params(deep=False).get("scoring")
         if is_a(part, {"LogisticRegressionCV", "RFECV"}) and scoring in (None, "warn"):

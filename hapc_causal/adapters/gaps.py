@@ -12,6 +12,8 @@ from hapc_causal.adapters.parts import inner_models, is_a, is_search
 
 # These hand the covariates to the models inside them, unchecked. Their tags do not say so.
 _HAND_ON = {
+    "BaggingClassifier",
+    "BaggingRegressor",
     "CalibratedClassifierCV",
     "OneVsRestClassifier",
     "StackingClassifier",
@@ -33,8 +35,7 @@ def _gaps_after(step: Any, gaps: Gaps | None) -> Gaps | None:
     """Those that a step leaves; None if it, or an earlier step, refuses them."""
     if gaps is None or step in (None, "passthrough"):
         return gaps
-    # No tag says that a step removes NaN.
-    if not np.any(gaps) or step == "drop" or "Imputer" in type(step).__name__:
+    if not np.any(gaps) or step == "drop" or _removes_nan(step):
         return False
     if isinstance(step, Pipeline):
         for _, inner in step.steps:
@@ -48,6 +49,15 @@ def _gaps_after(step: Any, gaps: Gaps | None) -> Gaps | None:
     return gaps if isinstance(step, OneToOneFeatureMixin) else True
 
 
+def _removes_nan(step: Any) -> bool:
+    """No tag says so. An encoder must also take a gap in a column that had none in training."""
+    if is_a(step, {"MissingIndicator"}):
+        return bool(step.features == "all" or not step.error_on_new)
+    if is_a(step, {"OneHotEncoder"}):
+        return bool(step.handle_unknown != "error")
+    return "Imputer" in type(step).__name__
+
+
 def _branches(step: Any, gaps: Gaps) -> list[tuple[Any, Gaps]]:
     """The parts that a step runs side by side, each with the gaps that it is given."""
     if isinstance(step, FeatureUnion):
@@ -57,6 +67,8 @@ def _branches(step: Any, gaps: Gaps) -> list[tuple[Any, Gaps]]:
     if not (is_search(step) or is_a(step, _HAND_ON)):
         return []
     models = inner_models(step)
+    if getattr(step, "max_features", 1.0) != 1.0 or getattr(step, "bootstrap_features", False):
+        gaps = True
     if hasattr(step, "final_estimator"):
         # A stack's last model sees only predictions, unless told otherwise. Its default is linear.
         models = [model for _, model in step.estimators]

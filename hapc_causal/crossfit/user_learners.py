@@ -21,6 +21,7 @@ from hapc_causal.adapters.estimators import (
     will_have,
 )
 from hapc_causal.adapters.gaps import accepts_nan
+from hapc_causal.adapters.parts import all_parts, is_a
 from hapc_causal.crossfit.dispatch import Split
 from hapc_causal.crossfit.folds import whole_clusters
 from hapc_causal.crossfit.models import Fitted, Model, single_member
@@ -142,6 +143,11 @@ class UserLearner(Model):
             yield
         except Exception as error:
             error.add_note(f"Raised by {self.option} ({self.name}) on {n_rows:,} training rows.")
+            if any(is_a(part, {"ColumnTransformer"}) for part in all_parts(self.estimator)):
+                error.add_note(
+                    "It is given the encoded covariates as an array, in the order of W, so a "
+                    "ColumnTransformer must select them by position."
+                )
             raise
 
 

@@ -22,6 +22,8 @@ from hapc_causal.columns.limits import COPIES_OF_X, require_room
 from hapc_causal.columns.notes import Notes, counted, listing
 from hapc_causal.columns.reading import Categories, Numbers, in_numpy, read_column
 
+_EMPTY = "empty"
+
 
 @dataclass(frozen=True)
 class _NumberEncoder:
@@ -29,7 +31,8 @@ class _NumberEncoder:
 
     ``texts`` are the training values if they were parsed from text. New values are read along
     with them, so that "1.500" or "03/04/2020" means in one new row what it meant in ``fit``.
-    If it was ``labelled``, a label such as "85 and over" stands for its number.
+    If it was ``labelled``, a label such as "85 and over" stands for its number. If it was empty,
+    its ``kind`` is unknown, and whatever is not a number is missing.
     """
 
     kind: str = "number"
@@ -38,6 +41,9 @@ class _NumberEncoder:
 
     def __call__(self, series: pd.Series, name: Hashable) -> FloatArray:
         n_rows = len(series)
+        if self.kind == _EMPTY:
+            values = _plain_numbers(series)
+            return np.full((n_rows, 1), np.nan) if values is None else values[:, None]
         if self.labelled:
             series = series.astype(object).map(_number_for)
         if self.texts:
@@ -98,7 +104,10 @@ Encoders = list[_NumberEncoder | _LabelEncoder] | None
 def read_training_covariates(estimator: BaseEstimator, X: Any) -> tuple[FloatArray, Encoders]:
     """X as numbers with NaN where missing, and the way to read new rows alike."""
     if not _needs_encoding(X):
-        return _read_numbers(estimator, X, reset=True), None
+        values = _read_numbers(estimator, X, reset=True)
+        empty = np.isnan(values).all(axis=0) & is_frame(X)
+        kinds = np.where(empty, _EMPTY, "number").tolist()
+        return values, [_NumberEncoder(kind) for kind in kinds] if empty.any() else None
     frame, notes = _checked_frame(estimator, X, reset=True), Notes()
     fitted, width = [], 0
     for j, name in enumerate(frame.names):
@@ -204,7 +213,8 @@ def _fit_encoder(
     categorical = isinstance(series.dtype, pd.CategoricalDtype)
     if numbers is not None and not (categorical and not series.cat.ordered):
         # A labelled value may be among the categories, and in none of these rows.
-        return numbers[:, None], _NumberEncoder(labelled=categorical)
+        kind = _EMPTY if np.isnan(numbers).all() else "number"
+        return numbers[:, None], _NumberEncoder(kind, labelled=categorical)
     column = as_measurement(read_column(series, name, notes), notes)
     if isinstance(column, Numbers) and categorical:
         return column.values[:, None], _NumberEncoder(labelled=True)

@@ -18,6 +18,7 @@ from sklearn.ensemble import (
     StackingRegressor,
     VotingClassifier,
 )
+from sklearn.feature_selection import SelectFromModel
 from sklearn.linear_model import LassoCV, LogisticRegression, LogisticRegressionCV, Ridge, RidgeCV
 from sklearn.model_selection import FixedThresholdClassifier, GridSearchCV, GroupKFold
 from sklearn.multiclass import OneVsRestClassifier
@@ -211,3 +212,17 @@ def test_a_group_splitter_gets_the_clusters_though_the_folds_split_sites():
     with warnings.catch_warnings(action="ignore", category=hc.HAPCWarning):
         result = hc.aipw(df, "a", "y", ["x", "site"], cluster="site", **options)
     assert result.estimate == pytest.approx(1, abs=1e-3)
+
+
+def test_a_stack_may_split_by_cluster(calls):
+    fit_estimator(StackingClassifier([("spy", Spy())], cv=GroupKFold(2)), X, y, WEIGHTS, GROUPS)
+    assert len(calls) == 3
+    for rows, weights, _ in calls:
+        assert set(np.bincount(GROUPS[rows])) <= {0, 4}
+        assert_array_equal(weights, WEIGHTS[rows])
+
+
+def test_a_weighted_stack_may_select_by_the_lasso(calls):
+    selecting = make_pipeline(SelectFromModel(LassoCV(cv=2)), RidgeCV())
+    stack = fit_estimator(StackingRegressor([("a", selecting)], cv=2), X, X[:, 1], WEIGHTS)
+    assert_allclose(stack.predict(X), X[:, 1], atol=0.05)

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 from sklearn.compose import make_column_transformer
-from sklearn.ensemble import StackingRegressor, VotingRegressor
-from sklearn.impute import SimpleImputer
+from sklearn.ensemble import BaggingRegressor, StackingRegressor, VotingRegressor
+from sklearn.impute import MissingIndicator, SimpleImputer
 from sklearn.linear_model import Ridge
 from sklearn.pipeline import make_pipeline, make_union
-from sklearn.preprocessing import PolynomialFeatures, StandardScaler
+from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from hapc_causal import aipw
@@ -38,6 +38,10 @@ def by_column(*parts, last=None, first="passthrough", **options):
         (make_pipeline(make_union(FILL, make_pipeline(FILL, SQUARE)), Ridge()), True),
         (make_pipeline(make_union(FILL, StandardScaler()), Ridge()), False),
         (StackingRegressor([("a", FILLED), ("b", DecisionTreeRegressor())], cv=2), True),
+        (make_pipeline(make_union(FILL, MissingIndicator(features="all")), Ridge()), True),
+        (by_column((OneHotEncoder(handle_unknown="ignore"), [0]), (FILL, [1])), True),
+        (BaggingRegressor(FILLED, 2), True),
+        (BaggingRegressor(Ridge(), 2), False),
         (StackingRegressor([("a", FILLED)], cv=2, passthrough=True), False),
         (VotingRegressor([("a", FILLED), ("b", Ridge())]), False),
     ],

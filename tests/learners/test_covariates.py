@@ -136,3 +136,11 @@ def test_sparse_equals_dense(layout):
 def test_sparse_input_that_cannot_be_made_dense_is_refused():
     with pytest.raises(MemoryError, match="sparse X of 60 rows"):
         fit(sparse.csr_array((60, 10**11)))
+
+
+@pytest.mark.parametrize("empty", [None, np.nan])
+def test_a_column_that_was_empty_may_hold_anything_later(empty):
+    X = FRAME[["age"]].assign(remark=empty)
+    model = hc.PCHARRegressor(max_degree=1).fit(X, X["age"])
+    for later in ("moved", 3.0, pd.Timestamp("2020-01-01")):
+        assert_array_equal(model.predict(X.assign(remark=later)), model.predict(X))
