@@ -1,4 +1,4 @@
-"""Default `tmle` on raw public studies, in one call each, beside the published figures."""
+"""Default `tmle` and `mediation_tmle` on raw public studies, beside the published figures."""
 
 import sys
 import warnings
@@ -6,6 +6,8 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
+
+import pandas as pd
 
 import hapc_causal
 from benchmarks import common, datasets
@@ -28,6 +30,16 @@ CASES = {
     "401k": Case(datasets.pension, "7,900 to 8,600, by DoubleML's IRM"),
     "wash": Case(datasets.wash, "0.00 (SE 0.05)", ("ATE", "Nutrition + WSH"), "Control"),
     "lalonde_psid": Case(datasets.lalonde_psid, "1,794, in the experiment", "ATT"),
+}
+
+# By file: the mediator, the outcome and the covariates.
+MEDIATED = {
+    "jobs": (
+        "job_seek",
+        "depress2",
+        ["depress1", "econ_hard", "sex", "age", "occp", "marital", "nonwhite", "educ", "income"],
+    ),
+    "framing": ("emo", "cong_mesg", ["age", "educ", "gender", "income"]),
 }
 
 
@@ -54,11 +66,22 @@ def measure(data: Path, name: str) -> dict:
     }
 
 
+def decompose(data: Path, name: str) -> dict:
+    df = pd.read_csv(data / f"exposure/{name}.csv")
+    result = hapc_causal.mediation_tmle(df, "treat", *MEDIATED[name])
+    effects = {key: result[key] for key in ("NIE", "PNIE", "NDE", "TNDE", "ATE")}
+    return {"study": name} | {
+        key: "{:.3f} ({:.3f} to {:.3f})".format(one.estimate, *one.ci)
+        for key, one in effects.items()
+    }
+
+
 def main() -> None:
     parser = common.make_parser(__doc__, data=True)
-    common.add_selection(parser, "--studies", CASES)
+    common.add_selection(parser, "--studies", [*CASES, *MEDIATED])
     args = parser.parse_args()
-    common.print_table("Raw studies", [measure(args.data, name) for name in args.studies])
+    for title, run, cases in [("Raw studies", measure, CASES), ("Mediation", decompose, MEDIATED)]:
+        common.print_table(title, [run(args.data, name) for name in args.studies if name in cases])
 
 
 if __name__ == "__main__":
