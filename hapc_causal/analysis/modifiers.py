@@ -17,6 +17,10 @@ from hapc_causal.columns.reading import Column, Numbers, read_column
 from hapc_causal.sample.study import Study
 
 _MOST_SUBGROUPS = 50
+_BEFORE = (
+    "A modifier must be fixed before treatment: a comparison within levels of the treatment, a "
+    "mediator or the outcome is not an effect."
+)
 
 
 def read_modifiers(study: Study, modifiers: Any, option: str) -> list[Column]:
@@ -44,12 +48,23 @@ def read_modifiers(study: Study, modifiers: Any, option: str) -> list[Column]:
         names = list(modifiers) if isinstance(modifiers, list | pd.Index) else [modifiers]
         named = [(name, _covariate(study, name, option)) for name in names]
     columns = [read_column(series, name, notes) for name, series in named]
+    for name in (name for name, _ in named if _follows_treatment(study, name)):
+        warn(
+            f"{option} has the name of the column {name!r}. {_BEFORE} If these values are a "
+            "function of W alone, say so with .rename()."
+        )
     for message in notes.warnings:
         warn(message)
     return columns
 
 
+def _follows_treatment(study: Study, name: Hashable) -> bool:
+    return name in [study.treatment_name, *study.responses]
+
+
 def _covariate(study: Study, name: Hashable, option: str) -> pd.Series:
+    if _follows_treatment(study, name):
+        raise ValueError(f"{option}: {name!r} is not among the covariates. {_BEFORE}")
     try:
         frame = Frame(study.covariate_frame)
         return frame.column(frame.find(name, option, Notes()))

@@ -1,7 +1,7 @@
 """Which level of the treatment is the reference, and which outcome is the event."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ import pandas as pd
 
 from hapc_causal._facts import quoted, say
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.columns.levels import are_consecutive, find_level, tidy_label, yes_or_no
+from hapc_causal.columns.levels import are_consecutive, find_level, level_key, tidy_label, yes_or_no
 from hapc_causal.columns.limits import MOST_ARMS
 from hapc_causal.columns.notes import Notes, counted, listing
 from hapc_causal.columns.reading import Categories, Column, Numbers
 
+# What asks for all the causes together.
+ANY_CAUSE = "any"
 # A numeric treatment with more distinct values than this is taken to be continuous.
 _MOST_NUMERIC_ARMS = 10
 # The whole label must name an event: "withdrew after an adverse event" only mentions one.
@@ -22,6 +24,11 @@ _NAMES_EVENT = re.compile(
     r"(((other cause|\w+) )?death|dead|died|relapsed?|recurrence|progression|transplant"
     r"|((competing|other) )?(event|cause)( \w| \d+)?)"
     r"( \(.*\)| (of|from|due to) .*)?",
+    re.IGNORECASE,
+)
+# A flag's name is the label of its "yes". CDISC's CNSR is 1 for censored.
+_NAMES_CENSORING = re.compile(
+    r"(?<!un)(?<!li)[cz]ens(?!us)|cnsr|ltfu|^lost|alive|living|surviv(ed|or)|event.?free$|no.?event",
     re.IGNORECASE,
 )
 
@@ -56,11 +63,11 @@ def code_treatment(column: Column, reference: Any, notes: Notes) -> Categories:
         first = 0
         notes.warn(
             say(
-                "The treatment {} has levels {}; the first, {!r}, was taken as the reference. "
+                "The treatment {} has levels {}; the first, {}, was taken as the reference. "
                 "Choose with reference=.",
                 quoted(name),
-                listing(column.levels, 10),
-                column.levels[0],
+                column.shown(range(len(column.levels))),
+                column.shown([0]),
             )
         )
     return _with_first(column, first)
@@ -115,11 +122,11 @@ def code_outcome(
         first = 0
         notes.warn(
             say(
-                "The outcome {} was read as binary, with {!r} as the event and {!r} as the "
+                "The outcome {} was read as binary, with {} as the event and {} as the "
                 "reference. Choose with outcome_reference=.",
                 quoted(name),
-                column.levels[1],
-                column.levels[0],
+                column.shown([1]),
+                column.shown([0]),
             )
         )
     column = _with_first(column, first)
@@ -148,6 +155,19 @@ def _opposite(label: Any) -> Any:
 def plainly_events(labels: Iterable[Any]) -> bool:
     """Whether none of the labels could mean that follow-up was lost."""
     return all(_NAMES_EVENT.fullmatch(re.sub("[-_]", " ", str(label))) for label in labels)
+
+
+def refuse_cause_named_any(name: Hashable, causes: Sequence[Any]) -> None:
+    if causes[1:] and ANY_CAUSE in map(level_key, causes):
+        raise ValueError(
+            f"One of the causes in {name!r} is called {ANY_CAUSE!r}, which here means all of them "
+            "together. Rename it."
+        )
+
+
+def names_censoring(name: Hashable) -> bool:
+    """Whether a flag of this name may be 1 for those who had no event."""
+    return bool(_NAMES_CENSORING.search(str(name)))
 
 
 def as_categories(column: Numbers) -> Categories:

@@ -1,7 +1,7 @@
 """Reading one column, of any dtype, as numbers or as categories."""
 
 import datetime as dt
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
@@ -12,7 +12,7 @@ import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from hapc_causal._facts import public, quoted, say
+from hapc_causal._facts import Fact, aggregate, public, quoted, say, some
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.columns.levels import blank_missing, merge_levels, sort_key, tidy_label, yes_or_no
 from hapc_causal.columns.notes import Notes, counted, listing
@@ -75,6 +75,11 @@ class Categories:
         recode[order] = np.arange(len(order))
         return replace(self, codes=recode[self.codes], levels=[self.levels[i] for i in order])
 
+    def shown(self, codes: Iterable[int], limit: int = 10) -> Fact:
+        """Those levels, for a message. A report withholds any that few rows have."""
+        sizes = np.bincount(self.codes[~self.missing], minlength=len(self.levels))
+        return some([aggregate(repr(self.levels[code]), sizes[code]) for code in codes], limit)
+
     def sorted(self) -> "Categories":
         keys: list[Any] = yes_or_no(self.levels) or [sort_key(level) for level in self.levels]
         return self.keeping(sorted(range(len(keys)), key=keys.__getitem__))
@@ -108,7 +113,8 @@ def read_column(series: pd.Series, name: Hashable, notes: Notes) -> Column:
 def read_quantity(series: pd.Series, name: Hashable, notes: Notes) -> Column:
     """As `read_column`, but a categorical of more than two numbers is read as those numbers."""
     series = in_numpy(series)
-    if isinstance(series.dtype, pd.CategoricalDtype) and series.nunique() > 2:
+    several = isinstance(series.dtype, pd.CategoricalDtype) and series.nunique() > 2
+    if several and series.cat.categories.inferred_type != "interval":
         column = read_column(series.astype(object), name, Notes())
         if isinstance(column, Numbers):
             series = series.astype(object)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from hapc_causal import aipw, pool, survival_tmle, tmle
+from hapc_causal import aipw, longitudinal_tmle, pool, survival_tmle, tmle
 from tests.render.html_report import Html
 
 pytestmark = pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
@@ -138,3 +138,19 @@ def test_a_pooled_estimate_is_withheld_if_any_data_set_has_too_few_events(tmp_pa
     html = Html(pooled.report(tmp_path / "report.html"))
     assert "risk if a = 0|[withheld]|" in html.text
     assert "E-value|[withheld]|" in html.text
+
+
+@pytest.mark.parametrize("kind", ["point", "long"])
+def test_a_note_names_the_common_labels_and_not_one_persons(tmp_path, kind):
+    person = np.arange(120)
+    df = pd.DataFrame({"id": person, "a": np.where(person % 2, "drug", "placebo")})
+    df.loc[:1, "a"], df["y"] = "Zq arm", np.where(person % 3, "cured", "worse")
+    if kind == "point":
+        result = tmle(df, "a", "y", [], **QUICK)
+    else:
+        df = pd.concat([df.assign(k=k) for k in range(3)])
+        options = {"id": "id", "period": "k", "Y": "y", "strategies": {"p": "placebo", "d": "drug"}}
+        result = longitudinal_tmle(df, "a", [], [], **options, **QUICK)
+    text = Html(result.report(tmp_path / "report.html")).text
+    assert "has levels 'drug', 'placebo', [withheld]; the first, 'drug', was" in text
+    assert "with 'worse' as the event" in text

@@ -54,7 +54,7 @@ def draw_curve(analyses: Sequence[CurveAnalysis], wording: Wording, ax: Axes | N
     ax.set_xlabel(exposure, **plots.LITERAL)
     ax.set_ylabel(what, **plots.LITERAL)
     ax.legend(frameon=False)
-    return ax
+    return plots.wrap_text(ax)
 
 
 def _covariance(analysis: CurveAnalysis) -> FloatArray:

@@ -121,6 +121,15 @@ def describe_curve(analysis: CurveAnalysis, estimands: Sequence[Estimand]) -> De
     )
 
 
+def _cuts(analysis: ExposureAnalysis) -> Fact:
+    """The greatest exposure in each third but the last."""
+    study, values = analysis.study, analysis.exposure.values
+    return in_words(
+        aggregate(f"{values[study.arm == arm].max():.4g}", study.arm_sizes[arm : arm + 2].min())
+        for arm in study.arms[:-1]
+    )
+
+
 def _range(analysis: CurveAnalysis) -> Fact:
     doses = analysis.doses
     ends = (doses.level(int(end(doses.values))) for end in (np.argmin, np.argmax))
@@ -181,7 +190,9 @@ def _describe(
             [
                 lead,
                 outcomes.event_sentence(study),
-                say("The rows are counted by thirds of the exposure."),
+                say(
+                    "The rows are counted by thirds of the exposure, cut after {}.", _cuts(analysis)
+                ),
             ]
         ),
         counts=outcomes.counts(study),

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -107,8 +108,11 @@ def _amounts(column: Column) -> Numbers:
     if isinstance(column, Categories):
         amounts = level_values(column.levels)
         if amounts is None or np.isnan(amounts).any():
+            labels = (
+                column.levels if amounts is None else compress(column.levels, np.isnan(amounts))
+            )
             raise ValueError(
-                f"The exposure {name!r} holds labels: {listing(column.levels)}. Convert it to "
+                f"The exposure {name!r} holds labels: {listing(list(labels))}. Convert it to "
                 "numbers; or to compare the labels as arms, use tmle."
             )
         return Numbers(name, amounts[column.codes])

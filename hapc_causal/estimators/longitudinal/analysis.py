@@ -18,7 +18,12 @@ from hapc_causal.analysis.weights import Population
 from hapc_causal.estimators.longitudinal.cautions import few_followers, longitudinal_cautions
 from hapc_causal.estimators.longitudinal.description import describe, label
 from hapc_causal.estimators.longitudinal.history import History
-from hapc_causal.estimators.longitudinal.nuisances import SequentialFits, Target, assigned
+from hapc_causal.estimators.longitudinal.nuisances import (
+    SequentialFits,
+    StrategyFits,
+    Target,
+    assigned,
+)
 from hapc_causal.estimators.longitudinal.panel import Horizon, Panel
 from hapc_causal.estimators.longitudinal.strategies import Strategies
 from hapc_causal.estimators.longitudinal.targeting import strategy_mean
@@ -93,7 +98,7 @@ class LongitudinalAnalysis(Analysis):
 
     def chain(self, strategy: int, repeat: int | None = None) -> list[Stage]:
         """Up to the last horizon. With no ``repeat``, every chance is 1."""
-        fits = self.repeats[repeat] if self.adjusted and repeat is not None else None
+        fits = None if repeat is None else self._fits(strategy, repeat)
         whole = stages(self.study, self.panel, self.strategies.orders[strategy], fits)
         return [stage for stage in whole if stage.period <= self.horizons[-1]]
 
@@ -184,11 +189,14 @@ class LongitudinalAnalysis(Analysis):
             found.append(passed | np.logical_or.accumulate(ended))
         return found
 
+    def _fits(self, strategy: int, repeat: int) -> StrategyFits | None:
+        return self.repeats[repeat].of[strategy] if self.adjusted else None
+
     def _means(
         self, repeat: int, weights: FloatArray
     ) -> Callable[[int, Horizon | None], Linearised]:
         """Each strategy's mean. A risk is moved to the nearest curve that never falls."""
-        fits, panel = self.repeats[repeat] if self.adjusted else None, self.panel
+        panel = self.panel
         treatment, arms = assigned(panel, self.strategies), self.strategies.arms
         chain = lru_cache(None)(lambda strategy: self.chain(strategy, repeat))
 
@@ -196,7 +204,7 @@ class LongitudinalAnalysis(Analysis):
         @lru_cache(len(arms) * max(len(panel.causes), 1))
         def raw(target: Target) -> Linearised:
             k = target.strategy
-            data = self.study, panel, treatment[k], fits, chain(k), self.bounds[k]
+            data = self.study, panel, treatment[k], self._fits(k, repeat), chain(k), self.bounds[k]
             return strategy_mean(*data, weights, target)
 
         @lru_cache(None)

@@ -22,10 +22,6 @@ if TYPE_CHECKING:
     from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis
 
 _FEW_FOLLOWERS = 30
-_COPIED_ORDERS = (
-    " Every column of orders is adjusted for, so one that copies the observed treatment in some "
-    "rows causes this too: leave it blank there."
-)
 
 
 def followers_table(analysis: LongitudinalAnalysis) -> pd.DataFrame:
@@ -129,18 +125,18 @@ def _cannot_follow(analysis: LongitudinalAnalysis, strategy: int) -> list[Fact]:
             "Poor overlap: under the strategy '{}', {} of people would reach a history after which "
             "the probability of following it is below {}, most often at {}. There the estimate "
             "leans on extrapolation, and its interval may miss. Let the strategy leave such people "
-            "as observed, and leave out of W and L whatever affects only the treatment.{}",
+            "as observed, and leave out of W and L whatever affects only the treatment.",
             analysis.strategies.level(strategy),
             public(f"{min(sum(shares), 1):.0%}"),
             public(f"{bound:.2g}"),
             analysis.panel.describe_period(chain[int(np.argmax(shares))].period),
-            public(_COPIED_ORDERS * analysis.strategies.has_columns),
         )
     ]
 
 
 def _miscalibration(analysis: LongitudinalAnalysis) -> list[Fact]:
-    study, panel, fits = analysis.study, analysis.panel, analysis.repeats[0]
+    study, panel, first = analysis.study, analysis.panel, analysis.repeats[0]
+    fits = first.of[analysis.strategies.fitted_together[0][0]]
     cells = np.nonzero(panel.present)
     of_rows = study_of_rows(study, cells[0], np.empty((len(cells[0]), 0)))
     treatment, ending, chances = panel.treatment[cells], panel.ending[cells], fits.treatment[cells]
@@ -155,4 +151,4 @@ def _miscalibration(analysis: LongitudinalAnalysis) -> list[Fact]:
             (say("staying in the study"), staying < 1, goes_on, staying),
         ],
     }
-    return poor_calibration(of_rows, fits.selection, checks)
+    return poor_calibration(of_rows, first.selection, checks)

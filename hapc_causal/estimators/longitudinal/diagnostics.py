@@ -78,7 +78,7 @@ class LongitudinalDiagnostics(Checks):
         ax.locator_params(axis="x", integer=True)
         period = self._wording(named(analysis.panel.period_name))
         ax.set_xlabel(f"{period}, counted from 1", **plots.LITERAL)
-        return ax
+        return plots.wrap_text(ax)
 
     def _labelled(self, table: pd.DataFrame) -> pd.DataFrame:
         analysis = self._analyses[0]

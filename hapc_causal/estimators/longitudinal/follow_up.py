@@ -7,7 +7,12 @@ import numpy as np
 
 from hapc_causal._facts import public, quoted, say
 from hapc_causal._runtime.arrays import BoolArray, IntArray
-from hapc_causal.columns.labels import as_categories, plainly_events
+from hapc_causal.columns.labels import (
+    as_categories,
+    names_censoring,
+    plainly_events,
+    refuse_cause_named_any,
+)
 from hapc_causal.columns.levels import are_consecutive, find_level, level_key, yes_or_no
 from hapc_causal.columns.limits import MOST_CAUSES
 from hapc_causal.columns.notes import Notes, counted, listing
@@ -49,6 +54,17 @@ def code_events(column: Column, no_event: Any, notes: Notes) -> tuple[IntArray, 
     causes = tuple(levels[code] for code in found)
     if not causes:
         raise ValueError(f"Nobody has an event in {name!r}, so there is no risk to estimate.")
+    refuse_cause_named_any(name, causes)
+    if no_event is None and names_censoring(name):
+        notes.warn(
+            say(
+                "In {}, {!r} was read as no event, but the column's name suggests that it marks "
+                "censoring or survival. event= takes the column of events, left blank where a "
+                "person is censored. Name the value that means no event with outcome_reference=.",
+                quoted(name),
+                levels[none],
+            )
+        )
     if causes[1:] and not (plainly_events(causes) or are_consecutive(causes)):
         notes.warn(
             say(

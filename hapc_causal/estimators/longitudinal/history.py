@@ -6,10 +6,9 @@ from typing import Any
 import numpy as np
 
 from hapc_causal import _constants as constants
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.columns.limits import require_room
 from hapc_causal.estimators.longitudinal.panel import Panel
-from hapc_causal.estimators.longitudinal.strategies import Strategies
 from hapc_causal.fitting.options import is_count
 
 
@@ -36,17 +35,20 @@ class History:
         return cls(min(n_lags, n_periods - 1), option == "auto" and n_lags < n_periods - 1)
 
     def matrix(
-        self, baseline: FloatArray, panel: Panel, strategies: Strategies, periods: range
+        self, baseline: FloatArray, panel: Panel, orders: IntArray, periods: range
     ) -> FloatArray:
-        """A row for each person who is present in each of the ``periods``, period by period."""
+        """A row for each person who is present in each of the ``periods``, period by period.
+
+        ``orders`` are those of the strategies that the model serves.
+        """
         n_lags, n_rows = min(self.n_lags, periods[-1]), int(panel.present[:, periods].sum())
         width = panel.varying.shape[2] + len(panel.levels) - 1
         require_room(n_rows, baseline.shape[1] + (n_lags + 3) * width)
         # An order that differs between people may tell what the columns do not.
         personal = [
-            orders
-            for orders in strategies.orders
-            if any(len(np.unique(orders[panel.present[:, k], k])) > 1 for k in periods)
+            own
+            for own in orders
+            if any(len(np.unique(own[panel.present[:, k], k])) > 1 for k in periods)
         ]
         blocks = []
         for period in periods:
@@ -64,7 +66,7 @@ class History:
                 columns.append(varying[:, 0])
                 if self.summarised:
                     columns += [_mean(varying[:, : max(period, 1)]), treated.sum(axis=1)]
-            columns += [orders[people, period] for orders in personal]
+            columns += [own[people, period] for own in personal]
             blocks.append(np.column_stack([*columns, np.full(len(varying), float(period))]))
         X = np.concatenate(blocks)
         return X[:, (X[0] != X).any(axis=0) & ~np.isnan(X).all(axis=0)]

@@ -44,6 +44,12 @@ class Layout:
     periods: tuple[Any, ...]
     row: IntArray
 
+    @property
+    def person(self) -> IntArray:
+        """Each row's."""
+        had = self.row >= 0
+        return np.nonzero(had)[0][np.argsort(self.row[had])]
+
     def spread(self, values: NDArray[Any], absent: float) -> NDArray[Any]:
         """A column by person and period."""
         return np.where(self.row >= 0, values[self.row], absent)
@@ -115,8 +121,8 @@ def _read_periods(rows: Rows, name: Hashable, notes: Notes) -> Categories:
         periods = as_categories(replace(column, values=column.values.round(9)))
         if column.kind == "number":
             return periods
-        times = pd.to_timedelta(periods.levels, unit="D").round("s")
-        labels = list(times + pd.Timestamp(0) if column.kind == "date" else times)
+        times = pd.to_timedelta(np.round(np.multiply(periods.levels, 86_400)).astype("m8[s]"))
+        labels = list(times + pd.Timestamp(0).as_unit("s") if column.kind == "date" else times)
         return Categories(name, periods.codes, labels)
     column = read(series, name, notes)
     assert isinstance(column, Categories)

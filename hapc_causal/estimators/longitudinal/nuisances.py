@@ -43,9 +43,8 @@ class Target(NamedTuple):
     cause: int
 
 
-@dataclass(frozen=True)
-class SequentialFits(Fits):
-    """Out-of-fold fits, by person and period.
+class StrategyFits(NamedTuple):
+    """Out-of-fold fits for some strategies, by person and period.
 
     Attributes
     ----------
@@ -61,6 +60,13 @@ class SequentialFits(Fits):
     staying: FloatArray
     hazards: FloatArray
     later: dict[tuple[int, Target], FloatArray]
+
+
+@dataclass(frozen=True)
+class SequentialFits(Fits):
+    """One repeat's fits ``of`` each strategy."""
+
+    of: dict[int, StrategyFits]
 
 
 def assigned(panel: Panel, strategies: Strategies) -> IntArray:
@@ -85,13 +91,40 @@ def fit_sequence(
     folds: IntArray,
     options: FittingOptions,
 ) -> list[SequentialFits]:
+    groups = [
+        _fit_together(study, panel, strategies, arms, horizons, history, folds, options)
+        for arms in strategies.fitted_together
+    ]
+    return [
+        SequentialFits(
+            {arm: own for one in repeat for arm, own in one.of.items()},
+            fold=repeat[0].fold,
+            selection=pd.concat([one.selection for one in repeat], ignore_index=True),
+            low_rank=any(one.low_rank for one in repeat),
+            winsorised=any(one.winsorised for one in repeat),
+        )
+        for repeat in zip(*groups, strict=True)
+    ]
+
+
+def _fit_together(
+    study: Study,
+    panel: Panel,
+    strategies: Strategies,
+    arms: list[int],
+    horizons: Sequence[int],
+    history: History,
+    folds: IntArray,
+    options: FittingOptions,
+) -> list[SequentialFits]:
     n_periods, causes = len(panel.periods), range(max(len(panel.causes), 1))
-    X = history.matrix(study.covariates, panel, strategies, range(n_periods))
+    orders, treatment = strategies.orders[arms], assigned(panel, strategies)
+    X = history.matrix(study.covariates, panel, orders, range(n_periods))
     pooled = fit_pooled(study, panel, X, folds, options)
     del X
-    targets = [Target(*key) for key in product(strategies.arms, horizons, causes)]
+    targets = [Target(*key) for key in product(arms, horizons, causes)]
     recursions = [
-        _Recursion(fold, one, panel, strategies) for fold, one in zip(folds, pooled, strict=True)
+        _Recursion(fold, one, panel, treatment) for fold, one in zip(folds, pooled, strict=True)
     ]
     goes_on, flags = stayed(study, panel), pooled[0].approximations
 
@@ -102,16 +135,14 @@ def fit_sequence(
         fitted = [one for one in targets if final or one.horizon > period]
         results: list[list[tuple[FloatArray, pd.DataFrame]]] = [[] for _ in folds]
         if fitted:
-            X = history.matrix(study.covariates, panel, strategies, range(period, period + 1))
+            X = history.matrix(study.covariates, panel, orders, range(period, period + 1))
             models = Models(study_of_rows(study, people, X), options)
             job = _Regression(
                 models.choose(options.outcome_learner, "outcome_learner"),
                 panel.treatment[people, period],
                 len(panel.levels),
                 study.binary_outcome,
-                np.array(
-                    [assigned(panel, strategies)[one.strategy, people, period] for one in fitted]
-                ).T,
+                np.array([treatment[one.strategy, people, period] for one in fitted]).T,
                 goes_on[people, period],
                 [
                     one.responses(study.outcome[people, None] if final else None)
@@ -131,17 +162,17 @@ def fit_sequence(
             recursion.step(
                 period, [one for one in targets if one.horizon >= period], fitted, by_fold
             )
-    return [recursion.fits(flags) for recursion in recursions]
+    return [recursion.fits(arms, flags) for recursion in recursions]
 
 
 class _Recursion:
     """One repeat's progress. ``_q`` has each fold's Q in the period after, for those present."""
 
     def __init__(
-        self, fold: IntArray, pooled: PooledFits, panel: Panel, strategies: Strategies
+        self, fold: IntArray, pooled: PooledFits, panel: Panel, assigned: IntArray
     ) -> None:
         self._fold, self._pooled, self._present = fold, pooled, panel.present
-        self._assigned = assigned(panel, strategies)
+        self._assigned = assigned
         self._q: list[FloatArray] = []
         self._later: dict[tuple[int, Target], FloatArray] = {}
         self._tables = {"outcome": [list[pd.DataFrame]() for _ in pooled.hazards]} | pooled.tables
@@ -174,16 +205,13 @@ class _Recursion:
             for tables, (_, table) in zip(self._tables["outcome"], by_fold, strict=True):
                 tables.append(table)
 
-    def fits(self, flags: dict[str, bool]) -> SequentialFits:
+    def fits(self, arms: list[int], flags: dict[str, bool]) -> SequentialFits:
         pooled, fold = self._pooled, self._fold
         hazards = out_of_fold(fold, [own[fold == k] for k, own in enumerate(pooled.hazards)])
         tables = {name: list(map(pd.concat, own)) for name, own in self._tables.items() if own[0]}
+        fits = StrategyFits(pooled.treatment, pooled.seen, pooled.staying, hazards, self._later)
         return SequentialFits(
-            pooled.treatment,
-            pooled.seen,
-            pooled.staying,
-            hazards,
-            self._later,
+            dict.fromkeys(arms, fits),
             fold=fold,
             selection=selection_table(tables),
             low_rank=flags["low_rank"],

@@ -10,10 +10,10 @@ import pandas as pd
 
 from hapc_causal._facts import Fact, aggregate, named, say
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.columns.labels import ANY_CAUSE
 from hapc_causal.columns.levels import find_level
 from hapc_causal.columns.notes import listing
 
-ANY_CAUSE = "any"
 # The ``ending`` of a period whose outcome is not known.
 CENSORED = -1
 

@@ -83,9 +83,14 @@ class LongTable:
         column = read_column(self.rows.of(names.A), names.A, self.notes)
         if column.missing.all():
             raise ValueError(f"The treatment {names.A!r} is missing in every row.")
-        arms = code_treatment(column.take(~column.missing), options.reference, self.notes)
-        codes = np.full(len(column.missing), -1)
-        codes[~column.missing] = arms.codes
+        # Coded from one row for each person and level, so that a report can tell which are rare.
+        given = pd.factorize(column.values if isinstance(column, Numbers) else column.codes)[0]
+        first = ~pd.DataFrame({0: layout.person, 1: given}).duplicated().to_numpy()
+        first &= ~column.missing
+        arms = code_treatment(column.take(first), options.reference, self.notes)
+        recode = np.full(given.max() + 2, -1)
+        recode[given[first]] = arms.codes
+        codes = recode[given]
         self.levels, self.causes = tuple(arms.levels), tuple[Any, ...]()
         self.numeric_levels = all(isinstance(level, Real) for level in self.levels)
         if names.Y is None:

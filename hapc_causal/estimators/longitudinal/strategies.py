@@ -28,7 +28,7 @@ class Strategies(Compared):
     """``orders[strategy, person, period]`` is a level of the treatment, or ``AS_OBSERVED``.
 
     ``functions`` tell the rules that are functions apart. ``names`` put ``arm_levels`` in words.
-    ``has_columns`` is whether any rule is a column of orders.
+    ``by_column`` says which rules are a column of orders.
     """
 
     treatment_name: Hashable
@@ -37,13 +37,23 @@ class Strategies(Compared):
     orders: IntArray
     names: tuple[Fact, ...]
     functions: tuple[str, ...]
-    has_columns: bool
+    by_column: tuple[bool, ...]
 
     def level(self, arm: int) -> Fact:
         return self.names[arm]
 
     def describe_arm(self, arm: int) -> Fact:
         return self.level(arm)
+
+    @property
+    def fitted_together(self) -> list[list[int]]:
+        """The strategies that share their models. A column of orders has its own.
+
+        A strategy's models see its orders, and a column may copy the treatment where it means "as
+        observed". That would tell another strategy's models what was given.
+        """
+        shared = [arm for arm in self.arms if not self.by_column[arm]]
+        return [shared] * bool(shared) + [[arm] for arm in self.arms if self.by_column[arm]]
 
     def of(self, people: BoolArray) -> "Strategies":
         return replace(self, orders=self.orders[:, people])
@@ -69,7 +79,7 @@ def read_strategies(strategies: Any, table: LongTable) -> Strategies:
             known = np.where(present, orders, AS_OBSERVED)
             names = tuple(_name(*item, table) for item in rules.items())
             functions = tuple(describe_function(one) for one in rules.values() if callable(one))
-            columns = any(_names_column(*item, table) for item in rules.items())
+            columns = tuple(_names_column(*item, table) for item in rules.items())
             return Strategies(table.names.A, tuple(rules), words, known, names, functions, columns)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.analysis.fluctuation import Step, sequential_mean
-from hapc_causal.estimators.longitudinal.nuisances import SequentialFits, Target, with_hazards
+from hapc_causal.estimators.longitudinal.nuisances import StrategyFits, Target, with_hazards
 from hapc_causal.estimators.longitudinal.panel import Panel
 from hapc_causal.estimators.longitudinal.weights import Stage, served_weights
 from hapc_causal.inference.linearised import Linearised
@@ -17,7 +17,7 @@ def strategy_mean(
     study: Study,
     panel: Panel,
     treatment: IntArray,
-    fits: SequentialFits | None,
+    fits: StrategyFits | None,
     chain: Sequence[Stage],
     floor: float,
     weights: FloatArray,

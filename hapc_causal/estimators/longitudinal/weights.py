@@ -12,7 +12,7 @@ import numpy as np
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.analysis.weights import propensity_bounds, vanishing_bound
 from hapc_causal.estimators.longitudinal.chances import stayed
-from hapc_causal.estimators.longitudinal.nuisances import SequentialFits
+from hapc_causal.estimators.longitudinal.nuisances import StrategyFits
 from hapc_causal.estimators.longitudinal.panel import CENSORED, Panel
 from hapc_causal.estimators.longitudinal.strategies import Strategies
 from hapc_causal.sample.study import Study
@@ -43,7 +43,7 @@ class Stage(NamedTuple):
 
 
 def stages(
-    study: Study, panel: Panel, orders: IntArray, fits: SequentialFits | None = None
+    study: Study, panel: Panel, orders: IntArray, fits: StrategyFits | None = None
 ) -> Iterator[Stage]:
     """In order. With no ``fits``, every chance is 1."""
     people, goes_on = np.arange(len(orders)), stayed(study, panel)

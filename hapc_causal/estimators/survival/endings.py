@@ -4,7 +4,6 @@ Whatever is not censored is a cause. Unless the user names the causes, several p
 warning only if they are the usual codes, or plainly events. So an unknown word is asked about.
 """
 
-import re
 from typing import Any
 
 import numpy as np
@@ -12,17 +11,12 @@ import pandas as pd
 
 from hapc_causal._facts import Fact, public, quoted, say
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.columns.labels import plainly_events
+from hapc_causal.columns.labels import names_censoring, plainly_events
 from hapc_causal.columns.levels import are_consecutive, find_level, level_key, yes_or_no
 from hapc_causal.columns.limits import MOST_CAUSES
 from hapc_causal.columns.notes import Notes, listing
 from hapc_causal.columns.reading import Categories
 
-# A flag's name is the label of its "yes". CDISC's CNSR is 1 for censored.
-_NAMES_CENSORING = re.compile(
-    r"(?<!un)(?<!li)[cz]ens(?!us)|cnsr|ltfu|^lost|alive|living|surviv(ed|or)|event.?free$|no.?event",
-    re.IGNORECASE,
-)
 # A closing date ends this many rows or more, and so many times more than the time before it.
 _FEWEST_AT_CLOSE, _HEAPED = 10, 3
 _NEARLY_ALL = 0.8
@@ -120,11 +114,12 @@ def _named(events: Categories, censored: Any) -> list[int]:
 def _doubt(events: Categories, time: FloatArray, lost: list[int], told: bool) -> Fact | None:
     """Why what was taken for a cause may not be one. ``told`` is whether ``censored`` was given."""
     name, levels = events.name, events.levels
-    causes = [level for code, level in enumerate(levels) if code not in lost]
+    codes = [code for code in range(len(levels)) if code not in lost]
+    causes = [levels[code] for code in codes]
     if not causes or (told and lost and len(causes) == 1):
         return None
     plain = plainly_events(causes)
-    if not told and _NAMES_CENSORING.search(str(name)):
+    if not told and names_censoring(name):
         why = say(", but the column's name suggests that it marks censoring")
     elif causes[1:] and not lost:
         why = say(", and nobody as censored, since censored= matches no value")
@@ -135,9 +130,9 @@ def _doubt(events: Categories, time: FloatArray, lost: list[int], told: bool) ->
         )
     elif (closing := _ending_at_close(events, time)) is not None and closing not in lost:
         why = say(
-            ", but many rows have {!r} at the very last time, as censored rows do when a study "
+            ", but many rows have {} at the very last time, as censored rows do when a study "
             "closes",
-            levels[closing],
+            events.shown([closing]),
         )
     else:
         return None
@@ -145,7 +140,7 @@ def _doubt(events: Categories, time: FloatArray, lost: list[int], told: bool) ->
         "In the event {}, {} {}{}. Say which values are events with causes=, and which are "
         "censored with censored=.",
         quoted(name),
-        listing(causes, _SHOWN),
+        events.shown(codes, _SHOWN),
         public("were read as competing causes" if causes[1:] else "was read as the event"),
         why,
     )

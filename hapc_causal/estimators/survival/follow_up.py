@@ -11,7 +11,7 @@ import pandas as pd
 
 from hapc_causal._facts import Fact, aggregate, named, public, quoted, say
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
-from hapc_causal.columns.labels import as_categories
+from hapc_causal.columns.labels import ANY_CAUSE, as_categories, refuse_cause_named_any
 from hapc_causal.columns.levels import find_level, level_key, sort_key
 from hapc_causal.columns.limits import MOST_CAUSES, MOST_TIMES
 from hapc_causal.columns.notes import Notes, listing
@@ -20,8 +20,6 @@ from hapc_causal.columns.strays import note_strays
 from hapc_causal.estimators.survival.endings import censoring_levels
 from hapc_causal.estimators.survival.times import as_recorded, has_blurred_ties, match_recorded
 from hapc_causal.sample.rows import Rows
-
-ANY_CAUSE = "any"
 
 
 @dataclass(frozen=True)
@@ -152,6 +150,7 @@ def read_follow_up(
             f"The event {event!r} is {listing(events.levels)} in every row, which means censored. "
             "With no events there is no risk to estimate."
         )
+    refuse_cause_named_any(event, [events.levels[code] for code in causes])
     ending = events.keeping(causes).codes
     # Censored rows heap at a closing date, which may lie long after the last event.
     note_strays(times, notes, heaps=bool((ending[time_values == time_values.max()] >= 0).any()))

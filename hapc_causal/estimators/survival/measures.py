@@ -6,7 +6,8 @@ from typing import Literal, NamedTuple
 
 from hapc_causal._facts import Fact, say
 from hapc_causal.analysis.estimands import Estimand
-from hapc_causal.estimators.survival.follow_up import ANY_CAUSE, FollowUp
+from hapc_causal.columns.labels import ANY_CAUSE
+from hapc_causal.estimators.survival.follow_up import FollowUp
 from hapc_causal.estimators.survival.targeting import ArmAtTime
 from hapc_causal.inference.linearised import Linearised
 

@@ -11,13 +11,13 @@ from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.analysis.base import Analysis
 from hapc_causal.analysis.risk_curves import Curve
+from hapc_causal.columns.labels import ANY_CAUSE
 from hapc_causal.diagnostics.e_value import EValue, e_value
 from hapc_causal.estimators.survival import plots as survival_plots
 from hapc_causal.estimators.survival.analysis import SurvivalAnalysis
 from hapc_causal.estimators.survival.cautions import time_cautions
 from hapc_causal.estimators.survival.curves import arm_curves, curve_times
 from hapc_causal.estimators.survival.diagnostics import SurvivalDiagnostics
-from hapc_causal.estimators.survival.follow_up import ANY_CAUSE
 from hapc_causal.estimators.survival.measures import Measure
 from hapc_causal.estimators.survival.support import refuse_late_times
 from hapc_causal.render.curves import curve_table, panels

@@ -437,3 +437,14 @@ def test_an_undefined_ratio_is_warned_of():
     zero = result.to_frame().query("estimate == 0")["dose"].iloc[0]
     with pytest.warns(HAPCWarning, match="RR is undefined"):
         assert np.isnan(result.contrast(1, zero, "RR").estimate)
+
+
+def test_the_summary_says_where_the_thirds_are_cut():
+    df = study(300).assign(a=lambda df: df["a"].rank())
+    assert "cut after 100 and 200" in " ".join(str(shift(df, shift=1)).split())
+
+
+def test_the_one_label_among_an_exposures_numbers_is_named():
+    df = study(300).assign(a=lambda df: df["a"].rank().floordiv(10).astype("category"))
+    with pytest.raises(ValueError, match=r"holds labels: '30 or more'\."):
+        curve(df.assign(a=df["a"].cat.rename_categories({30: "30 or more"})))

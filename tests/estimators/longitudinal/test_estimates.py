@@ -145,7 +145,10 @@ def test_no_held_out_outcome_reaches_a_persons_fits():
     df, options = scenario("feedback", 300)
     person = df.dropna()["id"].iloc[0]
     fits = [
-        parametric(one, **options, outcome_learner=LinearRegression())._analysis.repeats[0].later
+        parametric(one, **options, outcome_learner=LinearRegression())
+        ._analysis.repeats[0]
+        .of[0]
+        .later
         for one in (df, df.assign(Y=df["Y"] + 5 * (df["id"] == person)))
     ]
     first = [key for key in fits[0] if key[0] == 0]

@@ -34,6 +34,9 @@ def test_the_order_of_the_rows_changes_nothing(seed):
 MESSES = {
     "years": lambda df: df.assign(period=2000 + df["period"] ** 2),
     "dates": lambda df: df.assign(period=pd.to_datetime("2020-0" + df["period"].astype(str))),
+    "far dates": lambda df: df.assign(
+        period=(961 + df["period"].to_numpy()).astype("M8[Y]").astype("M8[s]")
+    ),
     "date text": lambda df: df.assign(period="2020-01-0" + df["period"].astype(str)),
     "ordered": lambda df: df.assign(
         period=pd.Categorical.from_codes(df["period"] - 1, ["start", "mid", "end"], ordered=True)
@@ -306,10 +309,16 @@ def test_a_marker_among_the_orders_is_not_read_in_silence():
         exact(END.assign(order=np.where(END["W"], "?", "1")), strategies={"d": "order"})
 
 
-def test_orders_that_copy_the_treatment_are_blamed_for_poor_overlap():
-    df = END.assign(order=END[["A", "L"]].max(axis=1))
-    with pytest.warns(HAPCWarning, match="Poor overlap.*'never'.*leave it blank"):
-        exact(df, strategies={"never": 0, "if ill": "order"})
+@pytest.mark.filterwarnings("error:Poor overlap")
+@pytest.mark.parametrize("df", [END, SURVIVAL])
+def test_orders_that_copy_the_treatment_do_not_bias_another_strategy(df):
+    copied, blank = df[["A", "L"]].max(axis=1), df["L"].where(df["L"] == 1)
+    rules = {"if ill": "order", "never": 0}
+    found = exact(df.assign(order=copied), strategies=rules)
+    expected = exact(df.assign(order=blank), strategies=rules)
+    np.testing.assert_allclose(estimates(found)[:, 0], estimates(expected)[:, 0], atol=1e-7)
+    never = found.to_frame()["estimand"] == "EY1"
+    np.testing.assert_allclose(estimates(found)[never], estimates(exact(df, strategies={"n": 0})))
 
 
 def test_a_lag_is_no_gap():
@@ -325,3 +334,19 @@ def test_censoring_at_gaps_counts_the_events_it_loses_and_may_empty_a_period():
     df = SURVIVAL[(SURVIVAL["period"] != 2) | ~SURVIVAL["id"].isin(SURVIVAL["id"][last])]
     with pytest.warns(HAPCWarning, match=f"leaves out {(df['outcome'][last] > 0).sum()} events"):
         assert exact(df, gaps="censor").times == (1, 2)
+
+
+def test_a_flag_of_censoring_is_not_taken_for_the_event_in_silence():
+    df = SURVIVAL.assign(CNSR=SURVIVAL["outcome"].clip(upper=1))
+    with pytest.warns(HAPCWarning, match=r"marks censoring.*outcome_reference="):
+        exact(df, event="CNSR")
+    with warnings.catch_warnings(action="error"):
+        warnings.filterwarnings("ignore", "Few follow|Among the followers")
+        exact(df, event="CNSR", outcome_reference=0)
+
+
+def test_a_cause_cannot_share_the_name_of_all_causes():
+    named = np.array(["none", "death", "Any"])[SURVIVAL["outcome"].fillna(0).astype(int)]
+    named[np.flatnonzero(named == "death")[:9]] = "Any"
+    with pytest.raises(ValueError, match=r"called 'any'.*Rename"):
+        exact(SURVIVAL.assign(outcome=named), outcome_reference="none")

@@ -243,3 +243,13 @@ def test_messages_about_a_mediator_name_m():
     assert any("Leave out of M whatever restates" in note for note in notes)
     with pytest.raises(ValueError, match=r"M is read as W is.*identifier"):
         quick(df.assign(m=[f"id{k}" for k in df.index]))
+
+
+@pytest.mark.parametrize("name", ["m", "y"])
+def test_subgroups_of_what_follows_treatment_are_not_given_in_silence(name):
+    df = paths(200)
+    result = quick(df)
+    with pytest.raises(ValueError, match="fixed before treatment"):
+        result.subgroups(name)
+    with pytest.warns(HAPCWarning, match=f"'{name}'.*fixed before treatment"):
+        result.subgroups(df[name] > 0.5)

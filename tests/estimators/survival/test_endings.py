@@ -148,3 +148,9 @@ def test_clusters_of_people_are_not(size):
     df = DF.assign(id=DF.index // size, band=(4 * DF["u"]).round(), lists=[[0]] * 300)
     for rows in (df, df.sort_values(["id", "t"]), df.sort_values("e"), df.assign(t=df["t"] // 1)):
         read(rows, ["band"], cluster="id")
+
+
+def test_a_cause_cannot_share_the_name_of_all_causes():
+    labels = np.where(DIED, np.where(DF["t"] > 1, "any", "death"), "censored")
+    with pytest.raises(ValueError, match=r"called 'any'.*Rename"):
+        read(DF.assign(e=labels), causes=["any", "death"])
