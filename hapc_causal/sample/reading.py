@@ -25,6 +25,7 @@ from hapc_causal.columns.reading import (
     read_quantity,
 )
 from hapc_causal.columns.strays import note_strays
+from hapc_causal.sample.codes import note_codes
 from hapc_causal.sample.counts import note_counts, row_codes
 from hapc_causal.sample.rows import Rows
 from hapc_causal.sample.sampling import read_units, read_weights
@@ -159,6 +160,7 @@ def read_study(
         positions=positions,
     )
     outcome.check(rows, columns, study, notes)
+    note_codes(columns, study, notes)
     if sampling is not None:
         note_counts(rows, weights, sampling, kinds_of_row(study), outcome.responses, notes)
     _check_outcomes_in_every_arm(study)
