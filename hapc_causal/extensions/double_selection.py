@@ -23,4 +23,4 @@ def treatment_rows(rows: TrainingRows) -> TrainingRows | None:
     inflation = max(design_effects(arm[:, None], arm, rows.groups)[0] for arm in target.T)
     if rows.n_arms == 1 or inflation > constants.TREATED_BY_CLUSTER:
         return None
-    return replace(rows, target=target, logistic=True, arm=0 * rows.arm, n_arms=1)
+    return replace(rows, target=target, logistic=True, arm=0 * rows.arm, n_arms=1, offset=None)

@@ -5,6 +5,9 @@ and fitted afterwards in a generalised linear mixed model whose offset is the li
 refits the arms' effects and the covariates' slopes, which the labels confounded. Each block of
 coefficients has a ridge penalty of its own, from Schall's (1991) iteration for the variance
 components: the dispersion times the block's degrees of freedom, over its sum of squares.
+
+The library's fit must not take the labels' effects for noise, nor for the work of a covariate that
+goes with them. So it is given a pilot's estimate of them as its own offset: a step of backfitting.
 """
 
 from dataclasses import dataclass
@@ -17,6 +20,7 @@ from scipy.special import expit, logit
 
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal.basis.cache import leading_rank
 from hapc_causal.basis.components import Basis, BasisSpec
 from hapc_causal.solvers.regression import inverse_link
 from hapc_causal.solvers.rows import TrainingRows
@@ -35,11 +39,13 @@ class Factors:
     def find(cls, X: FloatArray) -> Self:
         """``X`` may hold NaN. Indicators may have been rescaled, and some may never be on."""
         low, high = np.fmin.reduce(X, axis=0), np.fmax.reduce(X, axis=0)
-        starts, taken = [], None
+        starts, taken, gaps = [], None, np.isnan(X)
         for j, column in enumerate(X.T):
             on = column > low[j]
             is_indicator = bool(np.all(column[on] == high[j]))
-            if taken is None or not is_indicator or taken[on].any():
+            # One covariate's indicators are missing together. Another's gaps may be all it says.
+            is_apart = bool(np.any(gaps[:, j] != gaps[:, j - 1]))
+            if taken is None or not is_indicator or is_apart or taken[on].any():
                 starts.append(j)
                 taken = on if is_indicator else None
             else:
@@ -53,43 +59,79 @@ class Factors:
         return cls(tuple(runs), tuple(middle[run] for run in runs))
 
     def split(self, X: FloatArray) -> tuple[FloatArray, IntArray]:
-        """The other columns, and each factor's label, from 1. With none on, the label is 0."""
+        """The other columns, and each factor's label: from 1, 0 with none on, and last for NaN."""
         labels, others = np.zeros((len(X), len(self.runs)), np.intp), np.ones(X.shape[1], bool)
         for k, (run, thresholds) in enumerate(zip(self.runs, self.thresholds, strict=True)):
             on, others[run] = X[:, run] > thresholds, False
             labels[:, k] = on.any(axis=1) * (1 + on.argmax(axis=1))
+            labels[np.isnan(X[:, run.start]), k] = len(thresholds) + 1
         return np.ascontiguousarray(X[:, others]) if self.runs else X, labels
 
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """What the mixed model adds to a fit's linear predictor."""
+    """What the mixed model adds to a fit's linear predictor.
 
-    lines: Basis
+    ``on_columns`` are the coefficients of the arms and of the scores of ``basis``.
+    """
+
+    basis: Basis
+    on_columns: FloatArray
+    on_labels: FloatArray
     n_labels: IntArray
-    coefficients: FloatArray
     logistic: bool
 
     @classmethod
-    def fit(cls, rows: TrainingRows, means: FloatArray, undersmooth: float) -> Self:
-        """``means`` are the library's on ``rows``, of shape (n_arms, n, n_targets)."""
-        labels, lines = rows.bases.labels, rows.bases[BasisSpec("linear", 1)].basis
+    def fit(
+        cls, rows: TrainingRows, means: FloatArray, undersmooth: float, basis: Basis | None = None
+    ) -> Self:
+        """``means`` are the library's on ``rows``, of shape (n_arms, n, n_targets).
+
+        The covariates enter as lines, unless there is another ``basis``.
+        """
+        labels, basis = rows.bases.labels, basis or rows.bases[BasisSpec("linear", 1)].basis
         n_labels = labels.max(axis=0) + 1
-        blocks = _blocks(lines(rows.X), labels[rows.rows], n_labels, rows.arm, rows.n_arms)
+        columns = [np.eye(rows.n_arms)[rows.arm], basis(rows.X)]
+        blocks = _label_blocks(labels[rows.rows], n_labels, rows.arm, rows.n_arms)
         own = means[rows.arm, np.arange(len(rows))]
         offsets = logit(own) if rows.logistic else own
         fits = [
-            _fit_mixed_model(blocks, offset, target, rows.weights, rows.logistic, undersmooth)
-            for offset, target in zip(offsets.T, rows.target.T, strict=True)
+            _fit_mixed_model(columns, blocks, offset, y, rows.weights, rows.logistic, undersmooth)
+            for offset, y in zip(offsets.T, rows.target.T, strict=True)
         ]
-        return cls(lines, n_labels, np.column_stack(fits), rows.logistic)
+        on_columns, on_labels = np.split(np.column_stack(fits), [rows.n_arms + basis.rank])
+        return cls(basis, on_columns, on_labels, n_labels, rows.logistic)
+
+    def of_labels(self, rows: TrainingRows) -> FloatArray:
+        """The part of these rows' linear predictor that the library may take as known.
+
+        A new cluster's own labels are not known. What describes them must then do their work.
+        """
+        labels = rows.bases.labels[rows.rows]
+        if rows.groups is not None:
+            nested = [_mostly_nested(codes, rows.groups) for codes in labels.T]
+            labels = np.where(nested, self.n_labels, labels)
+        return self._of_labels(labels, rows.arm, rows.n_arms)
 
     def added_to(self, means: FloatArray, X: FloatArray, labels: IntArray) -> FloatArray:
-        link, scores = logit(means) if self.logistic else means.copy(), self.lines(X)
+        on_arms, slopes = np.split(self.on_columns, [len(means)])
+        link = (logit(means) if self.logistic else means) + self.basis(X) @ slopes
         for arm in range(len(link)):
-            blocks = _blocks(scores, labels, self.n_labels, np.full(len(X), arm), len(link))
-            link[arm] += sparse.hstack(blocks) @ self.coefficients
+            link[arm] += on_arms[arm] + self._of_labels(labels, np.full(len(X), arm), len(link))
         return inverse_link(link, self.logistic)
+
+    def _of_labels(self, labels: IntArray, arm: IntArray, n_arms: int) -> FloatArray:
+        return sparse.hstack(_label_blocks(labels, self.n_labels, arm, n_arms)) @ self.on_labels
+
+
+def pilot_effects(rows: TrainingRows, max_degree: int | None) -> FloatArray:
+    """Each row's labels' effect, from a mixed model that has a smooth surface for its lines."""
+    spec = BasisSpec.of("first_order", min(max_degree or 2, 2), "auto", rows.bases.X.shape[1])
+    basis = rows.bases[spec].basis.leading(leading_rank(len(rows.bases.X)))
+    mean = np.average(rows.target, axis=0, weights=rows.weights)
+    mean = mean.clip(1e-6, 1 - 1e-6) if rows.logistic else mean
+    means = np.broadcast_to(mean, (rows.n_arms, *rows.target.shape))
+    return RandomEffects.fit(rows, means, 1.0, basis).of_labels(rows)
 
 
 def indicators(codes: IntArray, n_codes: int) -> sparse.csr_array:
@@ -98,11 +140,17 @@ def indicators(codes: IntArray, n_codes: int) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(known)), (known, codes[known])), (len(codes), n_codes))
 
 
-def _blocks(
-    scores: FloatArray, labels: IntArray, n_labels: IntArray, arm: IntArray, n_arms: int
+def _mostly_nested(codes: IntArray, groups: IntArray) -> bool:
+    """Whether most rows have a label that occurs in no other group."""
+    n_groups = np.bincount(np.unique(np.column_stack([codes, groups]), axis=0)[:, 0])
+    return bool(np.median(n_groups[codes]) == 1)
+
+
+def _label_blocks(
+    labels: IntArray, n_labels: IntArray, arm: IntArray, n_arms: int
 ) -> list[sparse.csr_array]:
-    """The arms, which are unpenalised; the lines; and each factor, alone and within each arm."""
-    blocks = [indicators(arm, n_arms), sparse.csr_array(scores)]
+    """Each factor, alone and within each arm."""
+    blocks = []
     for codes, size in zip(labels.T, n_labels.tolist(), strict=True):
         blocks.append(indicators(codes, size))
         if n_arms > 1:
@@ -111,53 +159,76 @@ def _blocks(
 
 
 def _fit_mixed_model(
-    blocks: list[sparse.csr_array],
+    columns: list[FloatArray],
+    labels: list[sparse.csr_array],
     offset: FloatArray,
     target: FloatArray,
     weights: FloatArray,
     logistic: bool,
     undersmooth: float,
 ) -> FloatArray:
-    """Penalised quasi-likelihood: a Newton step and an update of the penalties, in turn."""
-    design = sparse.hstack(blocks, format="csr")
-    block = np.repeat(np.arange(len(blocks)), [one.shape[1] for one in blocks])
-    squares, size = design.power(2).T, design.shape[1]
-    coefficients, penalties = np.zeros(size), np.ones(len(blocks))
+    """Penalised quasi-likelihood: a Newton step and an update of the penalties, in turn.
+
+    Each of ``columns`` and ``labels`` is a block. The first is unpenalised.
+    """
+    dense, marks = np.hstack(columns), sparse.hstack(labels, format="csr")
+    widths = [one.shape[1] for one in [*columns, *labels]]
+    block = np.repeat(np.arange(len(widths)), widths)
+    coefficients, penalties, link = np.zeros(len(block)), np.ones(len(widths)), offset.copy()
+    hessian = None
     for rounds_left in range(_ROUNDS, 0, -1):
-        mean = offset + design @ coefficients
-        mean = expit(mean) if logistic else mean
+        mean = expit(link) if logistic else link
         curvature = weights * (mean * (1 - mean) if logistic else 1.0)
-        residuals, diagonal = weights * (target - mean), squares @ curvature
+        if logistic or hessian is None:
+            hessian = _Hessian.of(dense, marks, curvature)
+        residuals, diagonal = weights * (target - mean), hessian.diagonal
         if rounds_left > 2 and coefficients.any():
             # Labels hardly overlap, so the Hessian's diagonal gives their degrees of freedom.
-            freedom = np.bincount(block, diagonal / (diagonal + penalties[block]), len(blocks))
+            freedom = np.bincount(block, diagonal / (diagonal + penalties[block]), len(widths))
             spare = max(1 - freedom.sum() / len(target), 1 / len(target))
             dispersion = residuals @ residuals / (curvature.sum() * spare)
-            explained = np.bincount(block, coefficients**2, len(blocks))
+            explained = np.bincount(block, coefficients**2, len(widths))
             penalties = dispersion * freedom / (explained + 1e-9 * dispersion * freedom + 1e-300)
             penalties = penalties.clip(constants.LEAST_PENALTY if logistic else 1e-6)
         # The noise in hundreds of independent effects averages out, so they are shrunk still less.
         ridge = penalties[block] / (undersmooth**2 if rounds_left <= 2 else 1.0)
         ridge[block == 0] = 1e-6
-        step = _solve(design, curvature, ridge, diagonal, residuals @ design - ridge * coefficients)
+        slope = np.append(residuals @ dense, residuals @ marks) - ridge * coefficients
+        step = hessian.solve(ridge, slope)
+        change = dense @ step[: dense.shape[1]] + marks @ step[dense.shape[1] :]
         # Far from the optimum, a logistic Newton step can overshoot without limit.
-        coefficients += step / max(np.abs(design @ step).max() / 2 if logistic else 1.0, 1.0)
+        damping = max(np.abs(change).max() / 2 if logistic else 1.0, 1.0)
+        coefficients += step / damping
+        link += change / damping
     return coefficients
 
 
-def _solve(
-    design: sparse.csr_array,
-    curvature: FloatArray,
-    ridge: FloatArray,
-    diagonal: FloatArray,
-    slope: FloatArray,
-) -> FloatArray:
-    """The Newton step by conjugate gradients, which never form a matrix of labels by labels."""
-    shape, transposed = (len(slope), len(slope)), design.T
-    hessian = LinearOperator(
-        shape, lambda v: transposed @ (curvature * (design @ v)) + ridge * v, dtype=float
-    )
-    # A step that is cut short is still downhill, and the next round carries on from it.
-    return cg(hessian, slope, rtol=1e-4, maxiter=50, M=sparse.diags_array(1 / (diagonal + ridge)))[
-        0
-    ]
+@dataclass(frozen=True)
+class _Hessian:
+    """In three parts, so that the one of labels by labels stays sparse."""
+
+    columns: FloatArray
+    across: FloatArray
+    labels: sparse.csr_array
+
+    @classmethod
+    def of(cls, dense: FloatArray, marks: sparse.csr_array, curvature: FloatArray) -> Self:
+        rooted, weighted = dense * np.sqrt(curvature)[:, None], marks.T * curvature
+        return cls(rooted.T @ rooted, weighted @ dense, sparse.csr_array(weighted @ marks))
+
+    @property
+    def diagonal(self) -> FloatArray:
+        return np.append(self.columns.diagonal(), self.labels.diagonal())
+
+    def solve(self, ridge: FloatArray, slope: FloatArray) -> FloatArray:
+        """The Newton step, by conjugate gradients."""
+
+        def times(vector: FloatArray) -> FloatArray:
+            head, tail = vector[: len(self.columns)], vector[len(self.columns) :]
+            top = self.columns @ head + tail @ self.across
+            return np.append(top, self.across @ head + self.labels @ tail) + ridge * vector
+
+        hessian = LinearOperator((len(slope), len(slope)), times, dtype=float)
+        scaling = sparse.diags_array(1 / (self.diagonal + ridge))
+        # A step that is cut short is still downhill, and the next round carries on from it.
+        return cg(hessian, slope, rtol=1e-4, maxiter=50, M=scaling)[0]

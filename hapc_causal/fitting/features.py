@@ -42,7 +42,9 @@ class Features:
         X = sample.X if self.terms else np.empty((len(sample), 0))
         free = free_columns(X, sample.arm, sample.n_arms, self.terms)
         orthogonal = free.shape[1] == 1 and sample.has_orthogonal_scores(self.cached)
-        return Regression(free, scores, sample.target, sample.weights, sample.logistic, orthogonal)
+        return Regression(
+            free, scores, sample.target, sample.weights, sample.logistic, orthogonal, sample.offset
+        )
 
     def blocks(self, sample: TrainingRows) -> Iterator[Regression]:
         width = len(self.cached.basis.projection) + self.departure_rank * self.contrasts.shape[1]

@@ -9,7 +9,7 @@ from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.basis.cache import Points
-from hapc_causal.extensions.random_effects import RandomEffects
+from hapc_causal.extensions.random_effects import RandomEffects, pilot_effects
 from hapc_causal.fitting.members import Tuner
 from hapc_causal.fitting.spec import FitSpec
 from hapc_causal.fitting.stack import Stack
@@ -50,7 +50,10 @@ class Fit:
 def make_tuner(spec: FitSpec, rows: TrainingRows, folds: Sequence[Fold] | None = None) -> Tuner:
     """The terms on which the members compete."""
     rows, _ = _balanced(spec, rows)
-    return Tuner(rows, *tuning_split(rows, folds, spec.n_folds))
+    sample, splits = tuning_split(rows, folds, spec.n_folds)
+    if _has_effects(spec, rows):
+        sample = sample.given(sample.searched(pilot_effects, spec.ceiling))
+    return Tuner(rows, sample, splits)
 
 
 def finish(
@@ -62,11 +65,21 @@ def finish(
 ) -> tuple[Stack, Fit]:
     """A stack that was tuned on some of the ``rows``, refitted on them all."""
     rows, class_weights = _balanced(spec, rows)
-    stack, effects = stack.refitted(rows, n_jobs), None
-    if rows.bases.labels.shape[1] and spec.max_degree != 0:
+    if not _has_effects(spec, rows):
+        stack = stack.refitted(rows, n_jobs)
+        return stack, Fit(stack.model, None, class_weights)
+
+    def effects(stack: Stack, undersmooth: float) -> RandomEffects:
         means = Fit(stack.model, None, None)(rows.X, rows.bases.labels[rows.rows], rows.rows)
-        effects = RandomEffects.fit(rows, means, undersmooth)
-    return stack, Fit(stack.model, effects, class_weights)
+        return RandomEffects.fit(rows, means, undersmooth)
+
+    if any(member.refit for member in stack.members):
+        stack = stack.refitted(rows.given(effects(stack, 1.0).of_labels(rows)), n_jobs)
+    return stack, Fit(stack.model, effects(stack, undersmooth), class_weights)
+
+
+def _has_effects(spec: FitSpec, rows: TrainingRows) -> bool:
+    return rows.bases.labels.shape[1] > 0 and spec.max_degree != 0
 
 
 def _balanced(spec: FitSpec, rows: TrainingRows) -> tuple[TrainingRows, FloatArray | None]:

@@ -81,12 +81,14 @@ class LogisticPath:
         fits = self._fits.setdefault(rank, {})
         coefficients = self._starting_point(fits, penalty, len(columns))
         links = np.empty(self.regression.target.shape)
+        offsets = self.regression.known_link.T
         for k, target in enumerate(self.regression.target.T):
+            given = columns, offsets[k], target, weights
             coefficients[:, k], hessian = _minimise(
-                columns, target, weights, ridge, lasso, coefficients[:, k], precise
+                *given, ridge, lasso, coefficients[:, k], precise
             )
             if leave_one_out:
-                links[:, k] = _held_out_link(columns, target, weights, coefficients[:, k], *hessian)
+                links[:, k] = _held_out_link(*given, coefficients[:, k], *hessian)
         fits[penalty] = coefficients
         return coefficients, links
 
@@ -123,6 +125,7 @@ def newton_step(
 
 def _minimise(
     columns: FloatArray,
+    offset: FloatArray,
     target: FloatArray,
     weights: FloatArray,
     ridge: FloatArray,
@@ -136,7 +139,7 @@ def _minimise(
         loss = weights @ (np.logaddexp(0, link) - target * link)
         return float(loss + ridge @ np.square(at) / 2 + lasso @ np.abs(at))
 
-    link = coefficients @ columns
+    link = offset + coefficients @ columns
     value = objective(link, coefficients)
     for _ in range(_MAX_STEPS):
         mean = expit(link)
@@ -167,6 +170,7 @@ def _minimise(
 
 def _held_out_link(
     columns: FloatArray,
+    offset: FloatArray,
     target: FloatArray,
     weights: FloatArray,
     coefficients: FloatArray,
@@ -174,7 +178,8 @@ def _held_out_link(
     curvature: FloatArray,
     moving: BoolArray,
 ) -> FloatArray:
-    link, active = coefficients @ columns, (coefficients != 0) | (np.arange(len(moving)) == 0)
+    link = offset + coefficients @ columns
+    active = (coefficients != 0) | (np.arange(len(moving)) == 0)
     if not (active := active & moving).all():
         columns, hessian = columns[active], hessian[np.ix_(active[moving], active[moving])]
     spread = np.einsum("ij,ij->j", np.linalg.inv(hessian) @ columns, columns)

@@ -27,7 +27,8 @@ class Regression:
     ``target`` has one column, or with more than two classes an indicator column for each. A
     ``logistic`` one may lie anywhere in [0, 1].
     ``orthogonal`` promises unit weights, a lone intercept, and centred orthogonal scores in
-    order of decreasing norm.
+    order of decreasing norm. A logistic one's ``offset``, shaped like the target, is a known part
+    of its log odds.
     """
 
     free: FloatArray
@@ -36,6 +37,7 @@ class Regression:
     weights: FloatArray
     logistic: bool
     orthogonal: bool = False
+    offset: FloatArray | None = None
 
     def take(self, rows: IntArray) -> Self:
         return replace(
@@ -45,7 +47,12 @@ class Regression:
             target=self.target[rows],
             weights=self.weights[rows],
             orthogonal=False,
+            offset=None if self.offset is None else self.offset[rows],
         )
+
+    @property
+    def known_link(self) -> FloatArray:
+        return np.zeros(self.target.shape) if self.offset is None else self.offset
 
     def predict(self, coefficients: FloatArray) -> FloatArray:
         """Means of shape (n_fits, n, n_targets) from coefficients (n_fits, p, n_targets)."""
@@ -53,6 +60,8 @@ class Regression:
         scores = self.scores[:, : coefficients.shape[1] - n_free]
         link = np.tensordot(coefficients[:, :n_free], self.free, (1, 1))
         link += np.tensordot(coefficients[:, n_free:], scores, (1, 1))
+        if self.offset is not None:
+            link += self.offset.T
         return inverse_link(link.transpose(0, 2, 1), self.logistic)
 
 

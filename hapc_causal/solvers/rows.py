@@ -19,7 +19,8 @@ _Found = TypeVar("_Found")
 class TrainingRows:
     """Some ``rows`` of a bases's covariates, with their target, weights, arms and clusters.
 
-    ``target`` is laid out as for the solvers. A fit without a treatment has one arm.
+    ``target`` is laid out as for the solvers. A fit without a treatment has one arm. For
+    ``offset``, see `given`.
     """
 
     bases: BasisCache
@@ -30,6 +31,7 @@ class TrainingRows:
     arm: IntArray
     n_arms: int = 1
     groups: IntArray | None = None
+    offset: FloatArray | None = None
 
     def __post_init__(self) -> None:
         if self.logistic and not np.all((self.target >= 0) & (self.target <= 1)):
@@ -59,7 +61,14 @@ class TrainingRows:
             weights=self.weights[positions],
             arm=self.arm[positions],
             groups=None if self.groups is None else self.groups[positions],
+            offset=None if self.offset is None else self.offset[positions],
         )
+
+    def given(self, link: FloatArray) -> Self:
+        """With this part of the linear predictor known, so that a model is only of the rest."""
+        if self.logistic:
+            return replace(self, offset=link)
+        return replace(self, target=self.target - link)
 
     def has_orthogonal_scores(self, cached: CachedBasis) -> bool:
         """They are so only on the rows and weights that an exact basis was built with."""

@@ -57,7 +57,7 @@ def refit_logistic(
         value = np.sum(ridge @ np.square(trial) / 2 + absolute @ np.abs(trial))
         for block in blocks():
             rows, weights = np.hstack([block.free, block.scores]), block.weights[:, None]
-            link = rows @ trial
+            link = rows @ trial + block.known_link
             mean = expit(link)
             value += np.sum(weights * (np.logaddexp(0, link) - block.target * link))
             slopes += rows.T @ (weights * (block.target - mean))
