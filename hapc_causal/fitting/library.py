@@ -58,7 +58,7 @@ def fit_library(
         members += [by_order[order] for order in sorted(by_order)]
     for fit in chosen:
         if fit.order and (fit.cached.spec.kind != "linear" or len(chosen) == 1):
-            features = tuner.features(fit.cached, _repeated_rank(fit, tuner))
+            features = tuner.features(fit.cached, _repeated_rank(spec, fit, tuner))
             members += [tuner.member(features, method) for method in spec.methods[1:]]
 
     # The mean of a pure interaction, or of noise, leaves no basis for the knots to stand beside.
@@ -88,8 +88,10 @@ def _favouring_knots(members: list[Member], shares: FloatArray) -> FloatArray:
     return 1.0 * alone if alone.any() else shares
 
 
-def _repeated_rank(fit: Tuned, tuner: Tuner) -> int:
+def _repeated_rank(spec: FitSpec, fit: Tuned, tuner: Tuner) -> int:
     """For fits that cost more than ridge's. A basis that grew shows that more components pay."""
+    if not spec.chooses_rank:
+        return fit.member.rank
     bases = tuner.sample.bases
     start = usual_rank(bases.size, tuner) or leading_rank(len(bases.X))
     return start if fit.size == bases.size else 2 * start
@@ -110,9 +112,9 @@ def _searched_members(
 
     terms = everywhere(search_terms) if "knots" in spec.extensions else []
     if any(each.terms for each in terms):
-        rank = _repeated_rank(best, tuner)
+        rank = _repeated_rank(spec, best, tuner)
         features = [tuner.features(best.cached, rank, each) for each in terms]
-        member = tuner.searched_member("knots", features, method).adding("knots")
+        member = tuner.searched_member("knots", features, method, spec.grid).adding("knots")
         members.append(_with_degree_of(member, features[0]))
     if "directions" in spec.extensions:
         bases = [each.keeping(sample.rows) for each in everywhere(learn_basis)]

@@ -150,13 +150,15 @@ class Tuner:
             additions=("double selection",) * bool(self.forced and self.forced.terms),
         )
 
-    def searched_member(self, name: str, features: Sequence[Features], method: str) -> Member:
+    def searched_member(
+        self, name: str, features: Sequence[Features], method: str, grid: FloatArray | None = None
+    ) -> Member:
         """A member whose features looked at the target, with a risk that is held out after all.
 
         The first of ``features`` saw the whole sample, and each other one a fold's training rows.
         The means that it is stacked on lie ``optimism`` of the way from the folds' to the first's.
         """
-        member = self.member(features[0], method, may_grow=True)
+        member = self.member(features[0], method, grid=grid, may_grow=True)
         means, models = [], [member.model]
         for own, (train, test) in zip(features[1:], self.splits.folds, strict=True):
             regression = own.regression(self.sample)

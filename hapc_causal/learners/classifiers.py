@@ -22,7 +22,7 @@ class PCHARClassifier(Classifier, PenalisedLearner):
         paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
         tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
         best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
-        with the knots, and "forward" for the paper's estimator.
+        with any extension but "hidden_groups", and otherwise "forward".
     extensions : "auto" or sequence of str, default="auto"
         What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
         ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
@@ -113,7 +113,7 @@ class PCHALClassifier(Classifier, PenalisedLearner):
         paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
         tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
         best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
-        with the knots, and "forward" for the paper's estimator.
+        with any extension but "hidden_groups", and otherwise "forward".
     extensions : "auto" or sequence of str, default="auto"
         What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
         ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",

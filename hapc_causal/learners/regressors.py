@@ -43,7 +43,7 @@ class PCHARRegressor(_SpectralRegressor, PenalisedLearner):
         paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
         tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
         best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
-        with the knots, and "forward" for the paper's estimator.
+        with any extension but "hidden_groups", and otherwise "forward".
     extensions : "auto" or sequence of str, default="auto"
         What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
         ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",
@@ -140,7 +140,7 @@ class PCHALRegressor(_SpectralRegressor, PenalisedLearner):
         paper's rule, which raises it from 0 until the held-out risk stops falling. "lookahead"
         tries orders 0 to 2, and then every order at once if 2 gained enough. "global" takes the
         best of all orders, where those past 10 are tried only all at once. "auto" is "lookahead"
-        with the knots, and "forward" for the paper's estimator.
+        with any extension but "hidden_groups", and otherwise "forward".
     extensions : "auto" or sequence of str, default="auto"
         What is :doc:`added to the paper's method </method>`; ``()`` is nothing. With ``alpha``,
         ``n_components``, ``tuning`` and ``basis`` at their defaults, "auto" is "knots", "stacking",

@@ -118,3 +118,15 @@ def test_optimism_moves_the_knots_weight_but_not_a_risk_or_a_clustered_fit(group
     assert_allclose(default["risk"], without["risk"])
     gain = (default["weight"] - without["weight"])["knots"]
     assert gain > 0.02 if groups is None else gain == 0
+
+
+@pytest.mark.parametrize(("option", "values"), [("n_components", [1, 40]), ("alpha", [1e6, 1e-5])])
+def test_knots_stand_beside_the_components_and_penalty_that_were_fixed(option, values):
+    X, y = regression(100)
+    y = y + 100 * X[:, 0]
+    stiff, supple = (
+        hc.PCHARRegressor(max_degree=1, extensions=["knots"], **{option: value}).fit(X, y)
+        for value in values
+    )
+    assert stiff.knots_weight_ == supple.knots_weight_ == 1
+    assert np.var(y - supple.predict(X)) < 0.9 * np.var(y - stiff.predict(X))
