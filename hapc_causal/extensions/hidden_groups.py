@@ -39,7 +39,9 @@ class HiddenGroups:
 
 def find_hidden_groups(X: FloatArray, target: FloatArray) -> HiddenGroups | None:
     """The grouping by tied covariates in which the target has most of its own to memorise."""
-    head, target = X[:_ROWS_EXAMINED], target[:_ROWS_EXAMINED]
+    # A column that never varied must not make a new row's group a stranger.
+    varying = np.flatnonzero(np.ptp(X, axis=0) > 0)
+    head, target = X[:_ROWS_EXAMINED, varying], target[:_ROWS_EXAMINED]
     # Ranks keep a long tail from passing for the effects of a few groups.
     target = rankdata(target, axis=0)
     best, most = None, constants.WORTH_HOLDING_OUT
@@ -52,8 +54,8 @@ def find_hidden_groups(X: FloatArray, target: FloatArray) -> HiddenGroups | None
     if best is None:
         return None
     columns, copies = best
-    known = np.unique(_fingerprints(X, columns))
-    return HiddenGroups(columns, known, copies and len(columns) == X.shape[1])
+    known = np.unique(_fingerprints(X, varying[columns]))
+    return HiddenGroups(varying[columns], known, copies and len(columns) == len(varying))
 
 
 @dataclass(frozen=True)

@@ -106,8 +106,9 @@ class Learner(CovariateEstimator):
                 f"twice. It takes sampling weights, so the fit is tuned as if on {len(kept):,} "
                 "people, and shrunk far too much. For frequencies, repeat each row by its count."
             )
-        seed, values = read_seed(self.random_state), values[kept]
-        spec = self._spec(weights[kept], seed)
+        # Dividing by the greatest first keeps the sum of any finite weights finite.
+        values, weights = values[kept], weights[kept] / weights.max()
+        spec = self._spec(weights, seed := read_seed(self.random_state))
 
         self._recoding = Recoding.fit(spec, values)
         recoded, labels = self._recoding(values)
@@ -115,7 +116,7 @@ class Learner(CovariateEstimator):
             bases=BasisCache(recoded, basis_size(spec, len(kept)), seed, labels=labels),
             rows=np.arange(len(kept)),
             target=target[kept],
-            weights=weights[kept] / weights[kept].mean(),
+            weights=weights / weights.mean(),
             logistic=is_classifier(self),
             arm=np.zeros(len(kept), dtype=np.intp),
             groups=None if cluster is None else cluster[kept],

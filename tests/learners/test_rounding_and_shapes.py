@@ -51,3 +51,18 @@ def test_counts_as_weights_are_told_apart_from_sampling_weights():
         hc.PCHALClassifier().fit(X, y, sample_weight=counts)
     model = hc.PCHALClassifier().fit(np.repeat(X, counts, axis=0), np.repeat(y, counts))
     assert_allclose(model.predict_proba([[0], [1]])[:, 1], [0.1, 0.6], atol=0.02)
+
+
+def test_a_column_that_never_varied_does_not_make_a_known_group_a_new_one():
+    rng = np.random.default_rng(0)
+    village = np.arange(200) // 10
+    X, y = np.c_[rng.normal(size=(20, 2))[village], np.zeros(200)], rng.normal(size=20)[village]
+    model = hc.PCHARRegressor().fit(X, rng.normal(y, 0.3))
+    assert model.n_groups_ == 20
+    assert_allclose(model.predict(np.c_[X[:, :2], np.ones(200)]), model.predict(X))
+
+
+def test_weights_may_be_too_large_to_add_up():
+    X, y = regression(100)
+    huge = hc.PCHARRegressor(extensions=()).fit(X, y, np.full(100, 1e307))
+    assert_allclose(huge.predict(X), hc.PCHARRegressor(extensions=()).fit(X, y).predict(X))
