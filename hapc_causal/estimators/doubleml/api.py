@@ -76,7 +76,8 @@ def doubleml_predictions(
     -----
     HAPCWarning
         If positivity fails for a two-valued treatment or instrument; if covariates name the
-        clusters, which DoubleML's splits cannot adjust for; or if a column has a stray value.
+        clusters, which DoubleML's splits cannot adjust for; if a column has a stray value; or if
+        one row decides a partially linear estimate.
 
     Notes
     -----

@@ -3,6 +3,7 @@
 import numpy as np
 
 from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.warnings import warn
 from hapc_causal.estimators.doubleml.splits import Response, SplitFitter, is_binary, two_arms
 
 # The first pass has a rough effect to subtract, and the second a good one.
@@ -49,8 +50,28 @@ def partially_linear_nuisances(
         mean_y = _outcome_mean(fitter, y, d, mean_d, explained)
 
     names = [f"ml_m_{name}" for name in instruments] if len(zs) > 1 else ["ml_m"]
+    _warn_of_decisive_row(y - mean_y, d - mean_d, explained)
     rest = mean_y - _effect(y - mean_y, d - mean_d, explained) * mean_d
     return {"ml_l": mean_y, "ml_r": mean_d, "ml_g": rest, **dict(zip(names, ms, strict=True))}
+
+
+def _warn_of_decisive_row(y: FloatArray, d: FloatArray, instrument: FloatArray) -> None:
+    """Warn if leaving out one row of these residuals moves the slope by over its standard error.
+
+    Both fits fall short at a row far out in a covariate's tail. The slope then passes through that
+    row, which leaves no residual there for DoubleML's standard error to notice.
+    """
+    scores, parts = instrument * (y - _effect(y, d, instrument) * d), instrument * d
+    total, spread = parts.sum(axis=1)[:, None], np.linalg.norm(scores, axis=1)[:, None]
+    # Without row i the slope moves by score_i / (total - part_i). Its error is spread / total.
+    excess = np.median(np.abs(scores * total) - spread * np.abs(total - parts), axis=0)
+    if excess.max() > 0:
+        warn(
+            f"The estimate rests on one row, at position {excess.argmax()}: without it, it moves "
+            "by more than its standard error. If that row lies far out in a covariate, the fits "
+            "cannot reach it, and the estimate is biased. Restrict the data to that covariate's "
+            "ordinary range."
+        )
 
 
 def _outcome_mean(

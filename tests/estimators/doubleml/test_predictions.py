@@ -295,3 +295,16 @@ def test_a_failure_of_positivity_is_named(kind, data, options, words):
 def test_the_effect_on_the_treated_does_not_need_the_never_treated():
     data = never_offered()
     hc.doubleml_predictions(make(IRM, data, score="ATTE"), data, learner="pchar", max_degree=1)
+
+
+def test_a_row_far_out_in_a_tail_is_named_and_the_rest_give_the_effect():
+    df = linear_study(300)
+    df["w"] = np.where(df.index == 7, 150, np.exp(df["u"]))
+    df["d"] = df["w"] + df["push"] - df["u"]
+    df["y"] = df["d"] + df["w"] + df["v"]
+    with pytest.warns(hc.HAPCWarning) as caught:
+        fit(PLR, dml.DoubleMLData(df, "y", "d", ["w"]))
+    assert any("one row, at position 7" in str(each.message) for each in caught)
+    rest = df[df["w"] < 6]
+    linear = LinearRegression().fit(rest[["d", "w"]], rest["y"]).coef_[0]
+    assert_allclose(fit(PLR, dml.DoubleMLData(rest, "y", "d", ["w"])).coef, linear, atol=0.04)
