@@ -213,14 +213,14 @@ def _logistic_trend(x: FloatArray, y: BoolArray, fitted: BoolArray) -> FloatArra
     return design @ beta
 
 
-def within_clusters(own: BoolArray, cluster: IntArray | None) -> float:
-    """The correlation between two rows of a cluster in being in the arm."""
-    if cluster is None:
+def within_clusters(values: BoolArray | FloatArray, cluster: IntArray | None) -> float:
+    """The correlation between the values of two rows of a cluster."""
+    if cluster is None or not values.var():
         return 0.0
     sizes = np.bincount(cluster)
-    shares = np.bincount(cluster, own) / sizes
-    within = sizes @ (shares * (1 - shares)) / max(len(own) - len(sizes), 1)
-    return float(np.clip(1 - within / own.var(), 0, 1))
+    deviations = values - (np.bincount(cluster, values) / sizes)[cluster]
+    within = deviations @ deviations / max(len(values) - len(sizes), 1)
+    return float(np.clip(1 - within / values.var(), 0, 1))
 
 
 def _name_end(column: _Searched, edge: int, upper: bool) -> tuple[BoolArray, Fact]:

@@ -12,6 +12,7 @@ from hapc_causal._facts import Wording, named
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.analysis import spline
 from hapc_causal.analysis.base import estimate
+from hapc_causal.diagnostics.positivity import FEW_UNITS
 from hapc_causal.render import plots
 
 if TYPE_CHECKING:
@@ -37,8 +38,11 @@ def dose_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
 
 def draw_curve(analyses: Sequence[CurveAnalysis], wording: Wording, ax: Axes | None) -> Axes:
     first, table = analyses[0], dose_table(analyses).sort_values("dose")
-    study, apart = first.study, table["dose"].isin(first.masses)
-    ax = plots.banded_curve(table["dose"][~apart], table[~apart], first.level, ax)
+    study, line = first.study, _broken_at_holes(first, table[~table["dose"].isin(first.masses)])
+    ax = plots.banded_curve(line["dose"], line, first.level, ax)
+    drawn = line["dose"].notna()
+    joined = drawn.shift(1, fill_value=False) | drawn.shift(-1, fill_value=False)
+    apart = ~table["dose"].isin(line["dose"][joined])
     for low, high, width in [("band_lower", "band_upper", 1), ("ci_lower", "ci_upper", 3)]:
         ax.vlines(
             table["dose"][apart], table[low][apart], table[high][apart], "C0", linewidth=width
@@ -53,8 +57,17 @@ def draw_curve(analyses: Sequence[CurveAnalysis], wording: Wording, ax: Axes | N
     ax.set_title(f"{what}, had everyone had each dose", **plots.LITERAL)
     ax.set_xlabel(exposure, **plots.LITERAL)
     ax.set_ylabel(what, **plots.LITERAL)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper center", ncols=3, fontsize="small")
     return plots.wrap_text(ax)
+
+
+def _broken_at_holes(analysis: CurveAnalysis, table: pd.DataFrame) -> pd.DataFrame:
+    """With a blank row between two doses if few rows lie between, so that no band spans them."""
+    doses = table["dose"].to_numpy()
+    holes = np.flatnonzero(analysis.rows_near((doses[1:] + doses[:-1]) / 2) < FEW_UNITS)
+    return pd.DataFrame(
+        np.insert(table.to_numpy(), holes + 1, np.nan, axis=0), columns=table.columns
+    )
 
 
 def _covariance(analysis: CurveAnalysis) -> FloatArray:
@@ -72,4 +85,5 @@ def _histogram(analysis: CurveAnalysis, doses: FloatArray, wording: Wording, ax:
     ax.stairs(
         tops, edges, baseline=low - strip, fill=True, color="0.8", label="where the exposures lie"
     )
-    ax.set_ylim(low - strip, high)
+    # The room above is the legend's.
+    ax.set_ylim(low - strip, high + strip / 2)

@@ -12,7 +12,7 @@ from hapc_causal._facts import Fact, public, quoted, say, support
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.analysis.base import Analysis, Groups
 from hapc_causal.analysis.estimands import MEANS, RATIOS, Estimand, refused_ratios
-from hapc_causal.analysis.weights import Population, effective_size
+from hapc_causal.analysis.weights import Population, effective_size, vanishing_bound
 from hapc_causal.diagnostics.calibration import poor_calibration
 from hapc_causal.diagnostics.cautions import (
     FEW_EVENTS,
@@ -21,7 +21,7 @@ from hapc_causal.diagnostics.cautions import (
     dominant_weight,
     small_sites,
 )
-from hapc_causal.diagnostics.positivity import FEW_UNITS, LEAST_EFFECTIVE_SHARE
+from hapc_causal.diagnostics.positivity import FEW_UNITS, LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
 from hapc_causal.estimators.exposure.nuisances import ExposureFits
 from hapc_causal.estimators.exposure.reach import Reach
 from hapc_causal.estimators.exposure.reading import Exposure
@@ -63,7 +63,7 @@ class ExposureAnalysis(Analysis):
 
     @cached_property
     def reach(self) -> Reach:
-        return Reach(self.exposure, self.study.covariates, self.repeats[0])
+        return Reach(self.exposure, self.study.covariates, self.study.cluster, self.repeats[0])
 
     def offered(self, at: Any) -> tuple[list[str], dict[str, str]]:
         why_not = refused_ratios(self.study)
@@ -83,7 +83,7 @@ class ExposureAnalysis(Analysis):
         weights = np.mean([self.bounded(fits.stabilised) for fits in self.repeats], axis=0)
         note = say(
             "The columns are thirds of the exposure, with ties kept together. The weights make the "
-            "exposure independent of the covariates, so that each third stands for everyone."
+            "exposure independent of the covariates, so that each column stands for everyone."
         )
         return Groups(
             study, [study.arm == arm for arm in study.arms], [weights] * len(study.arms), note
@@ -95,6 +95,7 @@ class ExposureAnalysis(Analysis):
         checks = {"observation": [(say("an outcome"), everyone, study.observed, fits.observed)]}
         found = poor_calibration(study, fits.selection, checks) + copied_rows(study)[0]
         found += small_sites(study) + dominant_weight(study) + self._sparse(everyone)
+        found += self._never_observed()
         size = effective_size(self.weights)
         if self.explained > _MOST_EXPLAINED:
             caution = say(
@@ -117,6 +118,21 @@ class ExposureAnalysis(Analysis):
 
     def cautions_within(self, estimand: Estimand, rows: BoolArray) -> list[Fact]:
         return self._sparse(rows)
+
+    def _never_observed(self) -> list[Fact]:
+        """Rows for which no like row has an outcome leave no large weight to give them away."""
+        # A user's low bound must not hide the problem.
+        bound = max(self.bounds[0], vanishing_bound(len(self.study.arm)))
+        rare = np.mean([fits.observed < bound for fits in self.repeats], axis=0)
+        if (share := np.average(rare, weights=self.study.row_weights)) <= MOST_AT_BOUND:
+            return []
+        return [
+            public(
+                f"Poor overlap: {share:.0%} of rows have a probability below {bound:.2g} of having "
+                "an outcome. There the estimate leans on extrapolation, and its interval may miss. "
+                "Restrict the study to the kinds of row whose outcome was measured."
+            )
+        ]
 
     def _sparse(self, rows: BoolArray) -> list[Fact]:
         study, found = self.study, []

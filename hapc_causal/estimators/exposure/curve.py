@@ -21,7 +21,7 @@ from hapc_causal.analysis.projection import LeastSquares
 from hapc_causal.diagnostics.positivity import FEW_UNITS
 from hapc_causal.estimators.exposure.base import ExposureAnalysis
 from hapc_causal.estimators.exposure.description import describe_curve, dose_label
-from hapc_causal.estimators.exposure.doses import MOST_OUT_OF_REACH, Doses
+from hapc_causal.estimators.exposure.doses import FAR_OUT_OF_REACH, Doses
 from hapc_causal.estimators.exposure.nuisances import ExposureFits, anchors, interpolation
 from hapc_causal.estimators.exposure.reading import FEW_VALUES
 from hapc_causal.inference.linearised import Linearised
@@ -119,9 +119,15 @@ class CurveAnalysis(ExposureAnalysis):
 
     def estimands(self, at: Any = None) -> list[Estimand]:
         last = len(self.doses.arms) - 1
-        arms = np.unique(np.linspace(0, last, _DOSES_IN_SUMMARY).round().astype(int)).tolist()
+        spaced = np.linspace(0, last, _DOSES_IN_SUMMARY).round().astype(int)
+        # A mass is the commonest dose, and cannot be read off its neighbours.
+        arms = np.union1d(spaced, np.flatnonzero(np.isin(self.doses.values, self.masses))).tolist()
         effects = ["ATE", *["RR"] * self.study.binary_outcome] * (last > 0)
         return [*map(self.mean_at, arms), *(self.estimand(name, last) for name in effects)]
+
+    def main_estimand(self) -> Estimand:
+        last = len(self.doses.arms) - 1
+        return self.estimand("ATE", last) if last else self.mean_at(0)
 
     def mean_at(self, arm: int) -> Estimand:
         return self.estimand("EY1" if arm else "EY0", arm)
@@ -167,7 +173,7 @@ class CurveAnalysis(ExposureAnalysis):
     def dose_cautions(self) -> list[Fact]:
         found, doses = [], self.doses
         shares = [self.share_out_of_reach(dose) for dose in doses.values]
-        if max(shares) > 2 * MOST_OUT_OF_REACH:
+        if max(shares) > FAR_OUT_OF_REACH:
             caution = say(
                 "Poor overlap: {} of the rows have covariates with which {} is never seen. There "
                 "the curve is an extrapolation, and its interval may miss. Ask for fewer doses, or "

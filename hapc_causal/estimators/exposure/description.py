@@ -125,7 +125,12 @@ def _cuts(analysis: ExposureAnalysis) -> Fact:
     """The greatest exposure in each third but the last."""
     study, values = analysis.study, analysis.exposure.values
     return in_words(
-        aggregate(f"{values[study.arm == arm].max():.4g}", study.arm_sizes[arm : arm + 2].min())
+        aggregate(
+            np.format_float_positional(
+                values[study.arm == arm].max(), 4, unique=False, fractional=False, trim="-"
+            ),
+            study.arm_sizes[arm : arm + 2].min(),
+        )
         for arm in study.arms[:-1]
     )
 
@@ -149,8 +154,9 @@ def _smoothing(analysis: CurveAnalysis) -> Fact:
     values = analysis.exposure.values
     masses = [aggregate(f"{mass:g}", np.sum(values == mass)) for mass in analysis.masses]
     spline = public(
-        f"The curve is a natural cubic spline with {len(analysis.knots)} knots: more than "
-        "generalised cross-validation chose, so that its bias is small beside its error."
+        f"The curve is a natural cubic spline with {len(analysis.knots)} knots: where the data "
+        "allow, more than generalised cross-validation would choose, so that its bias is small "
+        "beside its error."
     )
     return joined(
         [spline, say("The mass at {} has its own mean.", in_words(masses)) if masses else ""]
@@ -191,7 +197,9 @@ def _describe(
                 lead,
                 outcomes.event_sentence(study),
                 say(
-                    "The rows are counted by thirds of the exposure, cut after {}.", _cuts(analysis)
+                    "The rows are counted {} of the exposure, cut after {}.",
+                    public("by thirds" if study.arms[2:] else "in two groups"),
+                    _cuts(analysis),
                 ),
             ]
         ),

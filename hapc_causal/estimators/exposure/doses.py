@@ -19,6 +19,8 @@ from hapc_causal.sample.compared import Compared
 SHOWN, _ALWAYS = (0.05, 0.95), (0.25, 0.75)
 # A dose is left out if more than this share of the rows could not have had it.
 MOST_OUT_OF_REACH = 0.1
+# Past this share there is a caution.
+FAR_OUT_OF_REACH = 0.2
 _FEWEST_STEPS = 20
 # The share of the exposure's values that may lie between two doses.
 _MOST_PASSED = 0.15
@@ -84,7 +86,12 @@ def choose_doses(
     if (near := rows_near(grid) >= FEW_UNITS).sum() > 1:
         grid = grid[near]
     first, last = np.quantile(exposure.values, _ALWAYS)
-    kept = [first <= dose <= last or out_of_reach(dose) <= MOST_OUT_OF_REACH for dose in grid]
+    shares = np.array([0.0 if first <= dose <= last else out_of_reach(dose) for dose in grid])
+    # Far out, too few rows are left to show a limit. One that showed further in still holds.
+    stops = grid[shares > FAR_OUT_OF_REACH]
+    floor, cap = stops[stops < first].max(initial=-np.inf), stops[stops > last].min(initial=np.inf)
+    within = ((floor < grid) & (grid < cap)) | np.isin(grid, exposure.masses)
+    kept = (shares <= MOST_OUT_OF_REACH) & within
     if sum(kept) > 1:
         grid = grid[np.argmax(kept) : len(grid) - np.argmax(kept[::-1])]
     behind = tuple(counts[np.isin(values, grid)].tolist()) if coarse else ()

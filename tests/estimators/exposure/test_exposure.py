@@ -10,6 +10,7 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from scipy.special import expit
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -440,11 +441,47 @@ def test_an_undefined_ratio_is_warned_of():
 
 
 def test_the_summary_says_where_the_thirds_are_cut():
-    df = study(300).assign(a=lambda df: df["a"].rank())
-    assert "cut after 100 and 200" in " ".join(str(shift(df, shift=1)).split())
+    df = study(300).assign(a=lambda df: 200 * df["a"].rank())
+    assert "cut after 20000 and 40000" in " ".join(str(shift(df, shift=1)).split())
 
 
 def test_the_one_label_among_an_exposures_numbers_is_named():
     df = study(300).assign(a=lambda df: df["a"].rank().floordiv(10).astype("category"))
     with pytest.raises(ValueError, match=r"holds labels: '30 or more'\."):
         curve(df.assign(a=df["a"].cat.rename_categories({30: "30 or more"})))
+
+
+@pytest.mark.parametrize(("call", "options"), [(curve, {}), (shift, {"shift": 0.2})])
+def test_a_kind_of_row_that_never_has_an_outcome_is_warned_of(call, options):
+    df = study(300).assign(site=np.arange(300) % 3 == 0)
+    learner = {"observation_learner": LogisticRegression(C=1e4)}
+    with pytest.warns(HAPCWarning, match="33% of rows have a probability below .* an outcome"):
+        call(df.assign(y=df["y"].mask(df["site"])), ["w", "site"], **options | learner)
+
+
+def test_a_clusters_rows_are_not_separate_evidence_that_a_dose_is_out_of_reach():
+    areas = study(60)
+    df = areas.loc[areas.index.repeat(8)].reset_index(names="area")
+    alone, copies = curve(areas, doses=[-1, 1]), curve(df, doses=[-1, 1], cluster="area")
+    assert alone.notes == copies.notes == ()
+
+
+def test_the_summary_has_every_mass_and_the_degrees_of_freedom_of_its_own_contrast():
+    result = curve(study(exposure=lambda a: np.where(abs(a - 0.2) < 0.3, 0.2, a)))
+    text, doses = " ".join(str(result).split()), result.to_frame()["dose"]
+    assert "if a = 0.2 " in text
+    half = np.diff(result.contrast(doses.max(), doses.min()).ci)[0] / 2
+    df = int(text.split("t quantiles with ")[1].split()[0])
+    error = result.contrast(doses.max(), doses.min()).std_error
+    assert half == pytest.approx(stats.t.ppf(0.975, df) * error, rel=2e-4)
+
+
+def test_the_default_doses_stop_before_one_that_would_be_warned_of():
+    assert curve(study()).notes == ()
+
+
+def test_no_band_is_drawn_across_a_hole():
+    result = curve(study(exposure=lambda a: a + 8 * (a > 0)), [])
+    x = result.plot().lines[0].get_xdata()
+    plt.close("all")
+    assert np.nanmax(np.diff(x)) < 2 < np.nanmax(x)
