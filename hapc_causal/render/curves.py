@@ -56,11 +56,17 @@ def step_curves(
     wording: Wording,
     ax: Axes,
     differences: bool,
+    overhang: float = 0.0,
 ) -> None:
-    """Either the arms' risks or their differences, each with its band and its crude curve."""
+    """Either the arms' risks or their differences, each with its band and its crude curve.
+
+    The last step goes on for ``overhang``, without which its band has no width.
+    """
     compared = analysis.compared
     x, names, labels = np.append(0, times), plots.arm_names(compared, wording), []
     handles: list[Artist] = []
+    if overhang:
+        x = np.append(x, x[-1] + overhang)
     for (name, arm), curve in adjusted.items():
         if (name == "ATE") != differences:
             continue
@@ -70,7 +76,7 @@ def step_curves(
         if hidden.any():
             # A gap, as a step across it would be a wrong risk. Where 0 ends dates the first event.
             lines[:, hidden | (lines[-1] == 0)] = np.nan
-        estimate, lower, upper, plain = lines
+        estimate, lower, upper, plain = np.pad(lines, ((0, 0), (0, len(x) - len(hidden))), "edge")
         ax.fill_between(x, lower, upper, step="post", color=colour, alpha=0.18, linewidth=0)
         handles += ax.step(x, estimate, where="post", color=colour)
         ax.step(x, plain, ":", where="post", color=colour, linewidth=1.2)

@@ -33,9 +33,10 @@ def forest(
     estimates: Sequence[Estimate],
     title: str,
     level: float,
-    ratios: bool,
+    null: float | None,
     ax: Axes | None,
 ) -> Axes:
+    """``null`` is 0 for differences, 1 for ratios and None for means, which have no such line."""
     labels = [
         f"{label} (undefined)" if np.isnan(one.estimate) else label
         for label, one in zip(labels, estimates, strict=True)
@@ -44,8 +45,9 @@ def forest(
     values, lower, upper = np.transpose([(one.estimate, *one.ci) for one in estimates])
     ax.hlines(np.arange(len(values)), lower, upper, color="C0")
     ax.plot(values, np.arange(len(values)), "s", color="C0")
-    ax.axvline(1 if ratios else 0, **GUIDE)
-    if ratios:
+    if null is not None:
+        ax.axvline(null, **GUIDE)
+    if null == 1:
         ax.set_xscale("log")
         _plain_log_ticks(ax, "x")
     ax.set_title(title, **LITERAL)

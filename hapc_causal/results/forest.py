@@ -27,7 +27,7 @@ def plot_forest(
         [one.estimate for one in estimate(analyses, estimands)],
         wording(say("Effect of {} on {}", treatment, estimands[0].outcome)),
         analyses[0].level,
-        estimands[0].null == 1,
+        next((one.null for one in estimands if one.null is not None), None),
         ax,
     )
 

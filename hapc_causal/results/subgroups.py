@@ -85,8 +85,8 @@ class Subgroups(Printed):
         Axes
             The plot.
         """
-        title, ratios = f"{self._estimand.name} of {self._comparison}", self._estimand.null == 1
-        return plots.forest(self._labels(), self._estimates, title, self._confidence, ratios, ax)
+        title, null = f"{self._estimand.name} of {self._comparison}", self._estimand.null
+        return plots.forest(self._labels(), self._estimates, title, self._confidence, null, ax)
 
     def _labels(self) -> list[str]:
         return [f"{self._by} = {level}" for level in self._levels]

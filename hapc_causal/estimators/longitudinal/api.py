@@ -209,6 +209,7 @@ def _horizons(study: Study, panel: Panel, rules: Strategies, wanted: list[Any]) 
         raise ValueError(
             f"Nobody follows the strategy {rules.arm_levels[int(np.argmin(last))]!r}, uncensored, "
             f"through {panel.describe_period(min(last) + 1)}, so the data say nothing of it. Pass "
-            "strategies= that are closer to what happened, or an earlier period in times=."
+            "strategies= that are closer to what happened, such as None for the natural course"
+            f"{', or an earlier period in times=' * (min(last) >= 0)}."
         )
     return tuple(horizons)

@@ -120,16 +120,25 @@ def _cannot_follow(analysis: LongitudinalAnalysis, strategy: int) -> list[Fact]:
     ]
     if sum(shares) <= MOST_AT_BOUND:
         return []
+    fits, uncensored, advice = analysis.repeats[0].of[strategy], "", ""
+    if (fits.seen * fits.staying < bound)[analysis.panel.present].any():
+        uncensored = ", uncensored,"
+        advice = (
+            " Where nearly everyone is censored, no strategy helps: restrict the study, or choose "
+            "an earlier horizon with times=."
+        )
     return [
         say(
             "Poor overlap: under the strategy '{}', {} of people would reach a history after which "
-            "the probability of following it is below {}, most often at {}. There the estimate "
+            "the probability of following it{} is below {}, most often at {}. There the estimate "
             "leans on extrapolation, and its interval may miss. Let the strategy leave such people "
-            "as observed, and leave out of W and L whatever affects only the treatment.",
+            "as observed, and leave out of W and L whatever affects only the treatment.{}",
             analysis.strategies.level(strategy),
             public(f"{min(sum(shares), 1):.0%}"),
+            public(uncensored),
             public(f"{bound:.2g}"),
             analysis.panel.describe_period(chain[int(np.argmax(shares))].period),
+            public(advice),
         )
     ]
 

@@ -45,13 +45,14 @@ def draw_curves(
     crude = [[found.estimate.estimate for found in one.crude().estimate(means)] for one in analyses]
     by_arm = np.mean(crude, axis=0).reshape(len(horizons), -1).T
     ends, curves = np.add(horizons, 1.0), strategy_curves(analyses, cause)
-    step_curves(first, ends, curves, by_arm, panel.describe_cause(cause), wording, ax, differences)
+    name, overhang = panel.describe_cause(cause), ends[-1] / 25
+    step_curves(first, ends, curves, by_arm, name, wording, ax, differences, overhang)
     ticks = horizons[:: -(len(horizons) // -12)]
     labels = [wording(panel.period_label(period)) for period in ticks]
     slant = 30 if max(map(len, labels)) > 6 else 0
     ax.set_xticks(np.add(ticks, 1), labels, rotation=slant, **plots.LITERAL)
     ax.set_xlabel(f"End of {wording(named(panel.period_name))}", **plots.LITERAL)
-    ax.set_xlim(0, ends[-1] + 0.2)
+    ax.set_xlim(0, ends[-1] + overhang)
 
 
 def _trace(analysis: LongitudinalAnalysis, cause: int | None) -> Traced:

@@ -304,3 +304,16 @@ def test_an_early_horizon_has_its_own_cautions_and_censoring():
         exact(df, times=[1, 3])
     # Those whose rows stop after the horizon were followed to it.
     assert "Censored: 0 people" in exact(STUDIES["rows_stop"], times=1).methods()
+
+
+def test_plots_show_the_last_periods_band_and_no_null_line_for_means():
+    ax = exact(SURVIVAL).plot()
+    assert ax.collections[0].get_paths()[0].vertices[:, 0].max() == ax.get_xlim()[1]
+    assert exact().plot().get_xlim()[0] > 0
+    plt.close("all")
+
+
+def test_certain_censoring_is_not_blamed_on_the_strategy():
+    df = END.assign(outcome=END["outcome"].mask(END["W"] == 1))
+    with pytest.warns(HAPCWarning, match="Where nearly everyone is censored"):
+        exact(df, strategies={"natural": None})
