@@ -55,14 +55,19 @@ def _revealing(analysis: MediationAnalysis) -> list[Fact]:
     )
     if not (stranded | costly).any():
         return []
-    worst = table[stranded | costly].sort_values("share_at_bound").iloc[-1]
+    failing = table[stranded | costly].sort_values("share_at_bound")
+    # Any two arms can be compared, but the summary compares each with the reference.
+    reported = failing[(failing["arm"] == 0) | (failing["mediators_of"] == 0)]
+    worst, spared = (failing if reported.empty else reported).iloc[-1], say("")
+    if reported.empty:
+        spared = say(" The comparisons with {} are not affected.", study.describe_arm(0))
     arm, other = (study.describe_arm(int(worst[name])) for name in ("arm", "mediators_of"))
     names = list(map(quoted, analysis.mediators.frame))
     return [
         say(
             "The {} {} nearly {} the arm. {} of the rows with {} have values that hardly occur "
             "with {}, whose {} count as {} once weighted to stand for them. The direct and "
-            "indirect effects then lean on extrapolation, and their intervals may miss. Check "
+            "indirect effects then lean on extrapolation, and their intervals may miss.{} Check "
             "that no mediator records the treatment itself, such as a dose or attendance, and see "
             "result.diagnostics.mediator_overlap().",
             public("mediators" if names[1:] else "mediator"),
@@ -73,5 +78,6 @@ def _revealing(analysis: MediationAnalysis) -> list[Fact]:
             arm,
             count(analysis.informative(int(worst["arm"])).sum(), "row"),
             public(f"{worst['effective_size']:,.0f}"),
+            spared,
         )
     ]

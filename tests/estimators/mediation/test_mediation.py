@@ -204,6 +204,13 @@ def test_a_mediator_that_reveals_the_arm_is_warned_of(noise):
     assert result.diagnostics.mediator_overlap()["share_at_bound"].min() > 0.3
 
 
+def test_a_mediator_that_parts_only_two_other_arms_spares_the_reported_effects():
+    df = paths(900).assign(a=np.arange(900) % 3)
+    df["m"] = np.random.default_rng(1).normal(np.array([0, 0.65, -0.65])[df["a"]])
+    with pytest.warns(HAPCWarning, match="comparisons with a = 0 are not affected"):
+        quick(df, reference=0)
+
+
 def test_e_values_come_from_each_effects_risk_ratio():
     result = mediation_tmle(CELLS, "A", "M1", "Y", "W", **cell_means())
     for name in ["NDE", "NIE"]:
