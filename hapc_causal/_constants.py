@@ -82,7 +82,8 @@ EVENTS_PER_PARAMETER = 2
 
 # A value is pulled in if it is among the outer 2%, and twice the others' range away from them.
 MOST_STRAYS, STRAY_GAP = 0.02, 2.0
-# Lines are followed this share of a column's range past its ends, and then held flat.
+# Lines are followed past a column's ends by this share of its range or, where it has no strays, by
+# twice the span of its outer 2% if that is more. Then they are held flat.
 FENCE_MARGIN = 0.1
 
 # The extension "knots"

@@ -18,15 +18,14 @@ class Fences:
 
     @classmethod
     def fit(cls, X: FloatArray) -> Self:
-        limits = np.zeros((2, X.shape[1]))
+        ends, reaches = np.zeros((2, 2, X.shape[1]))
         for j, column in enumerate(X.T):
             ordered = np.sort(column)
-            limits[:, j] = -_last_ordinary(-ordered[::-1]), _last_ordinary(ordered)
-        low, high = limits
-        return cls(
-            low - constants.FENCE_MARGIN * (high - low),
-            high + constants.FENCE_MARGIN * (high - low),
-        )
+            for side, values in enumerate([-ordered[::-1], ordered]):
+                ends[side, j], reaches[side, j] = _upper_end(values)
+        # The lower ends are negated, so the sum is the range.
+        low, high = ends + np.maximum(constants.FENCE_MARGIN * ends.sum(axis=0), reaches)
+        return cls(-low, high)
 
     @classmethod
     def of_constants(cls, X: FloatArray) -> Self:
@@ -39,14 +38,20 @@ class Fences:
         return X if inside else np.clip(X, self.low, self.high)
 
 
-def _last_ordinary(ordered: FloatArray) -> float:
-    """The greatest value that no wide gap parts from the bulk."""
+def _upper_end(ordered: FloatArray) -> tuple[float, float]:
+    """The greatest value that no wide gap parts from the bulk, and how far its tail may go on.
+
+    New rows overshoot a long tail by far. A line that stopped short of them would leave residuals
+    that can decide an estimate. Where there are strays, whatever lies beyond is taken for one too.
+    """
     n_outer = max(int(constants.MOST_STRAYS * len(ordered)), 1)
     if len(ordered) < 10:
-        return ordered[-1]
+        return ordered[-1], 0.0
     # A code for "unknown" can be common, so one last value is a candidate however many share it.
     start = min(len(ordered) - n_outer, int(np.searchsorted(ordered, ordered[-1])))
     outer = ordered[max(start - 1, 0) :]
     spread = outer[:-1] - ordered[n_outer]
     strays = np.flatnonzero((np.diff(outer) > constants.STRAY_GAP * spread) & (spread > 0))
-    return outer[strays[0]] if len(strays) else ordered[-1]
+    if len(strays):
+        return outer[strays[0]], 0.0
+    return ordered[-1], constants.STRAY_GAP * (ordered[-1] - ordered[-1 - n_outer])

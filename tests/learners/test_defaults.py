@@ -86,3 +86,12 @@ def test_a_few_events_give_no_wild_probability():
         model = hc.PCHALibraryClassifier(members=["linear", "first_order"]).fit(X, events)
         worst.append(model.predict_proba(rng.normal(size=(400, 3)))[:, 1].max())
     assert max(worst) < 0.7
+
+
+def test_a_line_follows_a_long_tail_but_not_a_stray():
+    rng = np.random.default_rng(0)
+    X = rng.lognormal(size=(300, 1))
+    fit = hc.PCHALRegressor().fit(X, X[:, 0] + rng.normal(0, 0.1, 300))
+    beyond, stray = fit.predict(X.max() * np.array([[1.8], [1000]])) / X.max()
+    assert beyond == pytest.approx(1.8, rel=0.03)
+    assert stray < 3
