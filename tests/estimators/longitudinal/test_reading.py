@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.impute import SimpleImputer
+from sklearn.pipeline import make_pipeline
 from sklearn.tree import DecisionTreeClassifier
 
 from hapc_causal import HAPCWarning
@@ -323,8 +325,11 @@ def test_orders_that_copy_the_treatment_do_not_bias_another_strategy(df):
 
 def test_a_lag_is_no_gap():
     df = END.assign(lag=END.groupby("id")["L"].shift())
+    # Given NaN, the trees of scikit-learn 1.6 stop short of the cells' means.
+    tree = make_pipeline(SimpleImputer(keep_empty_features=True), DecisionTreeClassifier())
+    trees = {"propensity_learner": tree, "censoring_learner": tree}
     with warnings.catch_warnings(action="error"):
-        result = exact(df, L=["L", "lag"], missing_covariates="raise")
+        result = exact(df, L=["L", "lag"], missing_covariates="raise", **trees)
     same(result, exact())
     assert "carried forward" not in result.methods()
 
