@@ -1,0 +1,130 @@
+"""`dose_response`: its contrasts, masses and doses."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.special import expit
+from sklearn.linear_model import LogisticRegression
+
+from hapc_causal import HAPCWarning
+from tests.estimators.exposure.helpers import curve, in_band, study
+
+
+def test_a_contrast_is_the_curves_difference_with_less_error():
+    result = curve(study(), doses=[1, 0.9, -1])
+    high, near, low = result.to_frame().itertuples()
+    assert result.contrast(1, -1).estimate == pytest.approx(high.estimate - low.estimate)
+    assert result.contrast(1, 0.9).std_error < near.std_error / 2
+    assert result.contrast(0.5, 0.5).estimate == 0
+    with pytest.raises(ValueError, match="outside the range"):
+        result.contrast(9, 0)
+
+
+@pytest.mark.parametrize(
+    "exposure",
+    [np.exp, lambda a: a - 10, lambda a: a.clip(0), lambda a: 5 * np.round(a), np.sign],
+    ids=["skewed", "negative", "zeros", "heaped", "two values"],
+)
+def test_real_exposures(exposure):
+    df = study(1000, exposure=exposure)
+    if exposure is np.sign:
+        with pytest.raises(ValueError, match="use tmle"):
+            curve(df)
+        return
+    table = curve(df).to_frame()
+    assert in_band(table, 2 * table["dose"] + 2 * df["w"].mean())
+    assert len(table) > 2
+
+
+@pytest.mark.parametrize("exposure", [lambda a: a.clip(0), lambda a: a - a.clip(-0.4, 0.4)])
+def test_a_mass_at_zero_has_a_mean_of_its_own(exposure):
+    df = study(1000, exposure=exposure).assign(y=lambda df: df["y"] + 3 * (df["a"] == 0))
+    result = curve(df, doses=[0, 0.2])
+    assert result.contrast(0, 0.2).estimate == pytest.approx(2.6, abs=0.5)
+    assert "mass at 0 has its own mean" in result.methods()
+
+
+def test_the_mode_of_a_count_is_not_a_mass():
+    df = study(1000, exposure=lambda a: np.round(2 * a))
+    assert df["a"].value_counts(normalize=True).max() > 0.15
+    assert "own mean" not in curve(df).methods()
+
+
+def test_risks_stay_between_zero_and_one_and_are_never_certain():
+    df = study(1000)
+    df["y"] = np.random.default_rng(1).random(1000) < expit(2 * df["a"] - 3)
+    result = curve(df, outcome_learner=LogisticRegression())
+    table = result.to_frame()
+    assert table.iloc[:, 1:].stack().between(0, 1).all()
+    assert in_band(table, expit(2 * table["dose"] - 3))
+    assert result.contrast(1.5, 0.5, "RR").ci[0] > 1
+
+
+def test_sampling_weights_choose_the_population():
+    df = study(2000).assign(size=lambda df: np.where(df["w"] > 0, 3.1, 1.0))
+    table = curve(df, doses=[0], weights="size").to_frame()
+    assert table["estimate"][0] == pytest.approx(
+        2 * np.average(df["w"], weights=df["size"]), abs=0.2
+    )
+
+
+def test_an_exposure_that_the_covariates_determine_is_warned_of():
+    df = study().assign(a=lambda df: df["w"] + 0.2 * df["a"])
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        curve(df)
+    assert any("nearly determine the exposure" in str(one.message) for one in caught)
+
+
+def test_doses_out_of_many_rows_reach_are_left_out_or_warned_of():
+    df = study(1000).assign(a=lambda df: df["a"] + df["w"])
+    doses = curve(df).to_frame()["dose"]
+    assert df["a"].quantile(0.07) < doses.min() < df["a"].quantile(0.3)
+    with pytest.warns(HAPCWarning, match="a = 3.5 is never seen"):
+        curve(df, doses=[0, 3.5])
+
+
+def test_a_constant_outcome_has_a_flat_curve():
+    with pytest.warns(HAPCWarning):
+        result = curve(study().assign(y=7.3))
+    assert (result.contrast(1, 0).estimate, result.contrast(1, 0).p_value) == (0, 1)
+    assert "A flat line fits" in " ".join(str(result).split())
+
+
+def test_the_default_doses_are_where_the_exposures_are():
+    def doses(exposure):
+        df = study(exposure=exposure)
+        return df["a"], curve(df, []).to_frame()["dose"]
+
+    counts, found = doses(lambda a: np.round(2.5 * a))
+    assert found.isin(counts).all()
+    assert not doses(lambda a: np.where(a > 0, 50 + 20 * a, 0))[1].between(1, 49).any()
+    skewed, found = doses(lambda a: np.exp(2 * a))
+    assert found.min() < skewed.quantile(0.2)
+
+
+@pytest.mark.parametrize(
+    "exposure", [lambda a: np.where(a > 0, 5 + a, 0), lambda a: np.round(a).clip(-1, 1)]
+)
+def test_a_mass_does_not_vouch_for_the_doses_beside_it(exposure):
+    with pytest.warns(HAPCWarning, match="Near a = 0.1, the curve rests on 0 rows"):
+        curve(study(exposure=exposure), [], doses=[0, 0.1])
+
+
+def test_an_undefined_ratio_is_warned_of():
+    df = study(200).assign(y=lambda df: df["a"] > 0.5)
+    result = curve(df, [], doses=np.arange(-1, 1.5, 0.1))
+    zero = result.to_frame().query("estimate == 0")["dose"].iloc[0]
+    with pytest.warns(HAPCWarning, match="RR is undefined"):
+        assert np.isnan(result.contrast(1, zero, "RR").estimate)
+
+
+def test_a_clusters_rows_are_not_separate_evidence_that_a_dose_is_out_of_reach():
+    areas = study(60)
+    df = areas.loc[areas.index.repeat(8)].reset_index(names="area")
+    alone, copies = curve(areas, doses=[-1, 1]), curve(df, doses=[-1, 1], cluster="area")
+    assert alone.notes == copies.notes == ()
+
+
+def test_the_default_doses_stop_before_one_that_would_be_warned_of():
+    assert curve(study()).notes == ()
