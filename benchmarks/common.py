@@ -39,8 +39,9 @@ def add_selection(
     """Add an option that picks some of `choices`: all of them, unless `default` says otherwise."""
     choices = list(choices)
     default = choices if default is None else list(default)
+    shown = " ".join(default).replace("%", "%%")  # argparse reads a lone % as a format.
     parser.add_argument(
-        option, nargs="+", choices=choices, default=default, help=f"default: {' '.join(default)}"
+        option, nargs="+", choices=choices, default=default, help=f"default: {shown}"
     )
 
 

@@ -88,3 +88,9 @@ def test_a_designs_true_nuisances_recover_its_effect(name):
     truth = np.average(effects, weights=study.get("weight"))
     assert oracle["estimate"] == pytest.approx(truth, abs=3 * oracle["std_error"])
     assert oracle["std_error"] < truth / 4
+
+
+def test_a_choice_with_a_percent_sign_is_shown_in_the_help():
+    parser = common.make_parser("A benchmark.")
+    common.add_selection(parser, "--designs", ["5% treated"])
+    assert "default: 5% treated" in " ".join(parser.format_help().split())
