@@ -10,9 +10,9 @@ from .estimators.longitudinal.api import longitudinal_tmle as longitudinal_tmle
 from .estimators.longitudinal.result import LongitudinalResult as LongitudinalResult
 from .estimators.mediation.api import MediationResult as MediationResult
 from .estimators.mediation.api import mediation_tmle as mediation_tmle
-from .estimators.point.api import CausalResult as CausalResult
 from .estimators.point.api import aipw as aipw
 from .estimators.point.api import tmle as tmle
+from .estimators.point.result import CausalResult as CausalResult
 from .estimators.survival.api import survival_tmle as survival_tmle
 from .estimators.survival.result import SurvivalResult as SurvivalResult
 from .hal.kernels import ha_kernel as ha_kernel
