@@ -18,7 +18,8 @@ from hapc_causal.data.frames import Rows
 from hapc_causal.data.labels import code_treatment
 from hapc_causal.data.notes import Notes, Refusal
 from hapc_causal.data.predictions import read_predictions
-from hapc_causal.data.study import AnyOutcome, ReadingOptions, Study, read_frame, read_outcome
+from hapc_causal.data.reading import AnyOutcome, read_frame
+from hapc_causal.data.study import ReadingOptions, Study, read_outcome
 from hapc_causal.report.wording import Wording, warn_of
 
 # With fewer missing outcomes than this share, it matters little if a covariate marks them.

@@ -23,7 +23,8 @@ from hapc_causal.causal.nuisances import InitialFits, Responses, join_folds
 from hapc_causal.causal.weights import effective_size, propensity_bounds
 from hapc_causal.checks.positivity import FEW_UNITS, LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
 from hapc_causal.data.notes import Note, Notes
-from hapc_causal.data.study import Study, read_sample
+from hapc_causal.data.reading import read_sample
+from hapc_causal.data.study import Study
 from hapc_causal.estimators.point.analysis import PointAnalysis
 from hapc_causal.estimators.point.diagnostics import clip_extreme_predictions
 
