@@ -1,6 +1,6 @@
 """Effects within subgroups, and the test that they are equal."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress, product
 from typing import Any, NamedTuple
@@ -41,7 +41,7 @@ def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> l
         modifiers = {name: frame.column(k).array for k, name in enumerate(frame.names)}
     if isinstance(modifiers, pd.DataFrame | Mapping):
         named = [(name, _on_study_rows(study, v, option)) for name, v in modifiers.items()]
-    elif hasattr(modifiers, "shape") and not isinstance(modifiers, pd.Index | np.generic):
+    elif _are_values(modifiers):
         name = getattr(modifiers, "name", None)
         name = "group" if name is None or name == "" else name
         named = [(name, _on_study_rows(study, modifiers, option))]
@@ -55,6 +55,12 @@ def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> l
     for name in (name for name, _ in named if _follows_treatment(study, name)):
         notes.warn("modifier_follows_treatment", option=option, column=name)
     return columns
+
+
+def _are_values(modifiers: Any) -> bool:
+    """Whether the rows' own values were passed, and not the covariates' names or a function."""
+    is_array = hasattr(modifiers, "shape") and not isinstance(modifiers, pd.Index | np.generic)
+    return is_array or isinstance(modifiers, Mapping)
 
 
 def _follows_treatment(study: Study, name: Hashable) -> bool:
@@ -225,7 +231,7 @@ def estimate_subgroups(
     notes: Notes,
 ) -> SubgroupEstimates:
     """Each imputed data set has its own subgroups, as ``by`` may have been imputed."""
-    if hasattr(by, "shape") and np.ndim(by):
+    if _are_values(by):
         _refuse_other_orders([analysis.study for analysis in analyses], isinstance(by, pd.Series))
     levels: list[Level] = []
     masks, cautions = [], []
@@ -234,7 +240,7 @@ def estimate_subgroups(
         if len(columns) != 1:
             raise ValueError("by takes one column. Combine several into one Series of labels.")
         own = _split(analysis, columns[0], estimand, notes)
-        if np.ndim(by) and _unbalanced(analysis, list(own.values())):
+        if _are_values(by) and _unbalanced(analysis, own.values()):
             notes.warn("modifier_unbalanced", column=columns[0].name)
         levels = levels or list(own)
         if differing := own.keys() ^ set(levels):
@@ -302,19 +308,20 @@ def _split(
     return masks
 
 
-def _unbalanced(analysis: Analysis, masks: Sequence[BoolArray]) -> bool:
+def _unbalanced(analysis: Analysis, masks: Collection[BoolArray]) -> bool:
     """Whether a subgroup's weighted share differs by arm, as that of a function of W would not."""
     if not isinstance(analysis, ArmAnalysis):
         return False
     study = analysis.study
     weights = study.row_weights * analysis.balancing_weights(None)
-    by_arm = [weights * (study.arm == arm) / weights[study.arm == arm].sum() for arm in study.arms]
-    units = np.arange(len(weights)) if study.cluster is None else study.cluster
-    tail = _IMBALANCE_P_VALUE / (2 * len(masks) * (len(by_arm) - 1))
-    critical = stats.t.isf(tail, analysis.design.degrees_of_freedom())
-    for rows, arm in product(masks, by_arm[1:]):
-        terms = (arm - by_arm[0]) * (rows - np.average(rows, weights=weights))
-        if abs(terms.sum()) > critical * np.linalg.norm(np.bincount(units, terms)):
+    reference, *others = (weights * (study.arm == arm) for arm in study.arms)
+    tail = _IMBALANCE_P_VALUE / (2 * len(masks) * len(others))
+    for rows, arm in product(masks, others):
+        gap = InfluenceEstimate.mean(1.0 * rows, arm) - InfluenceEstimate.mean(
+            1.0 * rows, reference
+        )
+        variance = analysis.design.variance(gap)
+        if abs(gap.value) > stats.t.isf(tail, variance.df) * variance.std_error:
             return True
     return False
 

@@ -35,3 +35,29 @@ def test_subgroups_that_the_treatment_decides_are_told_from_those_of_a_confounde
         result.subgroups((later > 0).rename("later"))
     with warnings.catch_warnings(action="error"):
         result.subgroups(df["x"] > 0)
+
+
+def test_a_covariate_that_is_named_is_not_tested_for_balance():
+    rng, n = np.random.default_rng(0), 400
+    df = pd.DataFrame({"x": rng.integers(2, size=n), "y": rng.normal(size=n)})
+    df["a"] = rng.uniform(size=n) < 0.25 + 0.5 * df["x"]
+    with warns_of("uncalibrated_predictions"):
+        wrong = {"g1": 0.5 - 0.01 * df["x"].to_numpy()}
+        result = tmle(df, "a", "y", ["x"], outcome_learner=LinearRegression(), predictions=wrong)
+    with warnings.catch_warnings(action="error"):
+        for by in ("x", ["x"], pd.Index(["x"])):
+            result.subgroups(by)
+    with warns_of("modifier_unbalanced"):
+        result.subgroups({"copy": df["x"]})
+
+
+def test_imbalance_is_judged_within_the_strata():
+    rng, n = np.random.default_rng(0), 1200
+    df = pd.DataFrame({"cluster": np.arange(n) // 20, "stratum": np.arange(n) // 120})
+    df = df.assign(a=np.arange(n) % 2, y=rng.normal(size=n))
+    # The treatment raises the modifier in six strata, and lowers it in four.
+    later = df["a"] == (df["stratum"] < 6)
+    design = {"cluster": "cluster", "strata": "stratum", "predictions": {"g1": np.full(n, 0.5)}}
+    result = tmle(df, "a", "y", [], outcome_learner=LinearRegression(), **design)
+    with warns_of("modifier_unbalanced"):
+        result.subgroups(later.rename("later"))
