@@ -29,7 +29,7 @@ from hapc_causal.causal.estimands import (
     read_estimand,
 )
 from hapc_causal.causal.influence import InfluenceEstimate
-from hapc_causal.causal.intervals import Inferred, Scale, curve_table, infer, rubins_rules
+from hapc_causal.causal.intervals import Curve, Inferred, combine, curve_table, infer
 from hapc_causal.causal.nuisances import Fits, InitialFits
 from hapc_causal.causal.variance import SamplingDesign
 from hapc_causal.causal.weights import overlap_table, residual_weights
@@ -324,32 +324,9 @@ class OverTime(Analysis):
         """The leading columns of its rows in a table."""
 
 
-def combine(analyses: Sequence[Analysis], found: Sequence[Inferred], scale: Scale) -> Inferred:
-    """One analysis's own estimate; or those of imputed data sets, by Rubin's rules."""
-    if len(analyses) == 1:
-        return found[0]
-    first = analyses[0]
-    complete_df = float(np.mean([min(one.df, len(first.study.arm) - 1) for one in found]))
-    return rubins_rules(found, complete_df, first.level, scale, first.design)
-
-
 def estimate(analyses: Sequence[Analysis], estimands: Sequence[Estimand]) -> list[Inferred]:
     """The estimates of one analysis, or the pooled ones of several."""
-    by_estimand = zip(*(analysis.estimate(estimands) for analysis in analyses), strict=True)
-    return [
-        combine(analyses, own, one.scale) for one, own in zip(estimands, by_estimand, strict=True)
-    ]
-
-
-def pooled_covariance(
-    within: Sequence[FloatArray], estimates: Sequence[Sequence[Inferred]]
-) -> FloatArray:
-    """From each data set's covariance of some estimates, and those estimates: Rubin's rules."""
-    covariance, m = np.mean(within, axis=0), len(within)
-    if m == 1:
-        return covariance
-    values = [[one.estimate.estimate for one in own] for own in estimates]
-    return covariance + (1 + 1 / m) * np.cov(values, rowvar=False)
+    return list(map(combine, zip(*(one.estimate(estimands) for one in analyses), strict=True)))
 
 
 class RiskCurve(NamedTuple):
@@ -364,22 +341,16 @@ def risk_curves(
 ) -> list[RiskCurve]:
     """Each arm's risk, and its difference from the reference's.
 
-    Over imputed data sets, each time is pooled by Rubin's rules, and so are the covariances. A
-    simultaneous band reaches far into the tails, and a curve's start rests on few events or none.
+    A simultaneous band reaches far into the tails, and a curve's start rests on few events or none.
     A normal interval fails there, so the band always takes exact binomial limits.
     """
-    first, curves = analyses[0], []
-    by_time = [first.estimands(Horizon(time, cause)) for time in times]
+    by_time = [analyses[0].estimands(Horizon(time, cause)) for time in times]
     series = [own for own in zip(*by_time, strict=True) if not own[0].contrast.ratio]
-    by_analysis = [_estimate_series(analysis, series) for analysis in analyses]
-    for estimands, *by_data_set in zip(series, *by_analysis, strict=True):
-        found, covariances = zip(*by_data_set, strict=True)
-        scale = estimands[0].scale
-        pooled = [combine(analyses, own, scale) for own in zip(*found, strict=True)]
-        covariance = pooled_covariance(covariances, found)
-        table = curve_table(pooled, covariance, first.level, scale, first.design, exact=True)
-        curves.append(RiskCurve(estimands, table))
-    return curves
+    by_analysis = [list(_estimate_series(analysis, series)) for analysis in analyses]
+    return [
+        RiskCurve(estimands, curve_table(curves, exact=True))
+        for estimands, *curves in zip(series, *by_analysis, strict=True)
+    ]
 
 
 def unadjusted_risks(
@@ -395,17 +366,13 @@ def unadjusted_risks(
     return np.mean(risks, axis=0).reshape(len(times), -1).T
 
 
-def _estimate_series(
-    analysis: Analysis, series: Sequence[Sequence[Estimand]]
-) -> list[tuple[list[Inferred], FloatArray]]:
+def _estimate_series(analysis: Analysis, series: Sequence[Sequence[Estimand]]) -> Iterator[Curve]:
     """For each series, its estimates and their covariance, from one pass through time."""
     design, found, totals = analysis.design, {}, {}
     for one, repeats in analysis.influence_estimates([one for own in series for one in own]):
         variances = list(map(design.variance, repeats))
         found[one] = infer(repeats, design, analysis.level, one.scale, variances)
         totals[one] = np.mean([own.totals for own in variances], axis=0, dtype=np.float32)
-    by_series: list[tuple[list[Inferred], FloatArray]] = []
     for estimands in series:
         rows = np.array([totals[one] for one in estimands], dtype=np.float64)
-        by_series.append(([found[one] for one in estimands], rows @ rows.T))
-    return by_series
+        yield [found[one] for one in estimands], rows @ rows.T

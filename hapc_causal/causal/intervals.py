@@ -8,8 +8,10 @@ effective number of rows (Korn and Graubard, 1998). The distances to those limit
 squares (Zou and Donner, 2008).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from math import sqrt
 from numbers import Real
 from typing import Any, Literal, NamedTuple
 
@@ -233,6 +235,22 @@ class Estimate:
         return f"{write(self.estimate)}, CI {ci}, SE {error}, p = {self.p_value:.2g}"
 
 
+@dataclass(frozen=True, repr=False)
+class PooledEstimate(Estimate):
+    """An :class:`~hapc_causal.Estimate` that was pooled over imputed data sets.
+
+    Attributes
+    ----------
+    df : float
+        Barnard and Rubin's degrees of freedom.
+    missing_information : float
+        The fraction of the information about the estimand that is missing, from 0 to 1.
+    """
+
+    df: float
+    missing_information: float
+
+
 @dataclass(frozen=True)
 class InferenceOptions:
     """How initial fits become estimates and intervals."""
@@ -247,17 +265,98 @@ class InferenceOptions:
         check_choice("variance", self.variance, VARIANCES)
 
 
-class Inferred(NamedTuple):
-    """An estimate with its degrees of freedom, and the share added for the fits' own error.
+@dataclass(frozen=True, eq=False)
+class Inferred:
+    """An estimate with its sampling error, from which an interval at any level follows.
 
-    ``value`` is the estimate or, for a ratio, its logarithm. Pooling and bands start from these.
+    Attributes
+    ----------
+    value, error : float
+        The estimate and its standard error; for a ratio, those of its logarithm.
+    widening : float
+        The share of ``error`` that was added for the fits' own error.
+    missing_information : float or None
+        None unless it was pooled over imputed data sets.
     """
 
-    estimate: Estimate
+    value: float
+    error: float
     df: float
-    widening: float
-    value: float = np.nan
-    binomial_parts: BinomialParts | None = None
+    design: SamplingDesign
+    level: float
+    scale: Scale
+    widening: float = 0.0
+    parts: BinomialParts | None = None
+    missing_information: float | None = None
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """As the user sees it."""
+        shown, lower, upper = self._as_shown([self.value, *self.limits(self.level)])
+        p_value = float(2 * stdtr(self._tail_df, -self._statistic()))
+        fields = shown, self.error, (lower, upper), p_value
+        if self.missing_information is None:
+            return Estimate(*fields, is_ratio=self.scale == "log")
+        return PooledEstimate(
+            *fields, self.df, self.missing_information, is_ratio=self.scale == "log"
+        )
+
+    @cached_property
+    def exact_weight(self) -> float:
+        """How far the interval moves from Student's limits (0) to the exact binomial ones (1)."""
+        parts = self.parts
+        if parts is None or np.isnan(self.value):
+            return 0.0
+        if self.design.method == "influence":
+            # The plain interval stands, unless a part shows no variation at all.
+            return float(np.any((parts.total > 0) & (parts.variance <= (1e-9 * parts.step) ** 2)))
+        return parts.exact_weight(self.error)
+
+    def limits(self, level: float, *, exact: bool = False) -> FloatArray:
+        """On the scale of ``value``; if ``exact``, as for few events however many there are."""
+        quantile = stdtrit(self._tail_df, (1 + level) / 2)
+        return self._limits_at(quantile, 1.0 if exact else self.exact_weight)
+
+    def joint_limits(self, level: float, *, exact: bool = False) -> tuple[float, float]:
+        """The limits at a higher ``level``, as they are shown. They hold its own interval."""
+        lower, upper = self._as_shown(self.limits(level, exact=exact))
+        return min(lower, self.estimate.ci[0]), max(upper, self.estimate.ci[1])
+
+    @property
+    def _tail_df(self) -> float:
+        return self.df if self.error else np.inf
+
+    def _statistic(self) -> float:
+        """The quantile at which the interval would touch the null value."""
+        value = self.value
+
+        def gap(quantile: float) -> float:
+            nearer = self._limits_at(quantile, self.exact_weight)[int(value < 0)]
+            return np.tanh(nearer * np.sign(value))
+
+        if not self.exact_weight or self.scale == "logit":
+            return abs(value) / self.error if self.error else np.inf if value else 0.0
+        if gap(0) <= 0:
+            return 0.0
+        return _MAX_QUANTILE if gap(_MAX_QUANTILE) > 0 else brentq(gap, 0, _MAX_QUANTILE)
+
+    def _limits_at(self, quantile: float, exact: float) -> FloatArray:
+        value, error, is_risk = self.value, self.error, self.scale == "logit"
+        margins = quantile * error * np.array([-1, 1])
+        # The logit scale is useless if an AIPW risk is much nearer 0 or 1 than its standard error.
+        if is_risk and self.design.method != "influence" and 2 * min(value, 1 - value) > error:
+            margins = expit(logit(value) + margins / (value * (1 - value))) - value
+        if self.parts is not None and exact:
+            binomial = self.parts.margins(error, quantile, log=self.scale == "log")
+            margins = (1 - exact) * margins + exact * binomial
+        if not is_risk:
+            return value + margins
+        # An AIPW risk outside 0 to 1 keeps an interval around itself, and is warned of.
+        return np.clip(value + margins, -np.inf if value < 0 else 0, np.inf if value > 1 else 1)
+
+    @np.errstate(over="ignore")
+    def _as_shown(self, values: Any) -> list[float]:
+        return (np.exp(values) if self.scale == "log" else np.array(values)).tolist()
 
 
 def infer(
@@ -267,110 +366,45 @@ def infer(
     scale: Scale = "identity",
     variances: Sequence[Variance] = (),
 ) -> Inferred:
-    """One estimate from each repeat's version of it, and their ``variances`` if at hand."""
-    if not np.isfinite([one.value for one in repeats]).all():
-        undefined = Estimate(np.nan, np.nan, (np.nan, np.nan), np.nan)
-        return Inferred(undefined, design.degrees_of_freedom(), 0.0)
-    variances = variances or [design.variance(one) for one in repeats]
-    value, error, df = over_repeats([one.value for one in repeats], variances)
-    parts = BinomialParts.average([BinomialParts.of(one, design) for one in repeats])
-    estimate = make_estimate(value, error, df, level, scale, design, parts)
-    widening = float(np.median([one.widened for one in variances])) - 1
-    return Inferred(estimate, df, widening, value, parts)
-
-
-def make_estimate(
-    value: float,
-    error: float,
-    df: float,
-    level: float,
-    scale: Scale,
-    design: SamplingDesign,
-    parts: BinomialParts | None,
-) -> Estimate:
-    """With its interval, and the p-value at which the interval would touch the null value."""
-    exact, df = weight_of_exact_limits(parts, error, design), df if error else np.inf
-
-    def at(quantile: float) -> FloatArray:
-        return _limits(value, error, quantile, scale, design, parts, exact)
-
-    def gap(quantile: float) -> float:
-        return float(np.tanh(at(quantile)[int(value < 0)] * np.sign(value)))
-
-    if not exact or scale == "logit":
-        statistic = abs(value) / error if error else np.inf if value else 0.0
-    elif gap(0) <= 0:
-        statistic = 0.0
-    else:
-        statistic = _MAX_QUANTILE if gap(_MAX_QUANTILE) > 0 else brentq(gap, 0, _MAX_QUANTILE)
-    shown, lower, upper = _as_shown([value, *at(stdtrit(df, (1 + level) / 2))], scale).tolist()
-    p_value = float(2 * stdtr(df, -statistic))
-    return Estimate(shown, error, (lower, upper), p_value, is_ratio=scale == "log")
-
-
-def joint_limits(
-    found: Inferred, level: float, scale: Scale, design: SamplingDesign, *, exact: bool = False
-) -> FloatArray:
-    """The limits at a higher ``level``; if ``exact``, as for few events however many there are."""
-    own, value, parts = found.estimate, found.value, found.binomial_parts
-    weight = 1.0 if exact else weight_of_exact_limits(parts, own.std_error, design)
-    quantile = stdtrit(found.df if own.std_error else np.inf, (1 + level) / 2)
-    ends = _as_shown(_limits(value, own.std_error, quantile, scale, design, parts, weight), scale)
-    return np.array([np.minimum(ends[0], own.ci[0]), np.maximum(ends[1], own.ci[1])])
-
-
-def over_repeats(
-    values: Sequence[float], variances: Sequence[Variance]
-) -> tuple[float, float, float]:
-    """The median estimate, standard error and degrees of freedom.
+    """The median over the repeats, whose ``variances`` may be at hand already.
 
     Each repeat's distance from the median is added to its variance.
     """
-    value = float(np.median(values))
-    squares = [
-        variance.std_error**2 + (own - value) ** 2
-        for own, variance in zip(values, variances, strict=True)
-    ]
-    return value, float(np.sqrt(np.median(squares))), float(np.median([s.df for s in variances]))
+    values = np.array([one.value for one in repeats])
+    if not np.isfinite(values).all():
+        return Inferred(np.nan, np.nan, design.degrees_of_freedom(), design, level, "identity")
+    variances = variances or list(map(design.variance, repeats))
+    errors, dfs, widened = np.transpose([(one.std_error, one.df, one.widened) for one in variances])
+    squares = errors**2 + (values - np.median(values)) ** 2
+    value, variance, df, widening = np.median([values, squares, dfs, widened - 1], axis=1).tolist()
+    parts = BinomialParts.average([BinomialParts.of(one, design) for one in repeats])
+    return Inferred(value, sqrt(variance), df, design, level, scale, widening, parts)
 
 
-def weight_of_exact_limits(
-    parts: BinomialParts | None, error: float, design: SamplingDesign
-) -> float:
-    """How far an interval moves from Student's limits (0) to the exact binomial ones (1)."""
-    if parts is None:
-        return 0.0
-    if design.method == "influence":
-        # The plain interval stands, unless a part shows no variation at all.
-        return float(np.any((parts.total > 0) & (parts.variance <= (1e-9 * parts.step) ** 2)))
-    return parts.exact_weight(error)
-
-
-def _limits(
-    value: float,
-    error: float,
-    quantile: float,
-    scale: Scale,
-    design: SamplingDesign,
-    parts: BinomialParts | None,
-    exact: float,
-) -> FloatArray:
-    """The lower and upper limits; for a ratio, of its logarithm."""
-    margins = quantile * error * np.array([-1, 1])
-    # The logit scale is useless if an AIPW risk is much nearer 0 or 1 than its standard error.
-    if scale == "logit" and design.method != "influence" and 2 * min(value, 1 - value) > error:
-        margins = expit(logit(value) + margins / (value * (1 - value))) - value
-    if parts is not None and exact:
-        margins = (1 - exact) * margins + exact * parts.margins(error, quantile, log=scale == "log")
-    if scale != "logit":
-        return value + margins
-    # An AIPW risk outside 0 to 1 keeps an interval around itself, and is warned of.
-    return np.clip(value + margins, -np.inf if value < 0 else 0, np.inf if value > 1 else 1)
-
-
-def _as_shown(values: Any, scale: Scale) -> FloatArray:
-    with np.errstate(over="ignore"):
-        return np.exp(values) if scale == "log" else np.asarray(values)
+def combine(found: Sequence[Inferred]) -> Inferred:
+    """One data set's own estimate; or those of several imputed ones, by Rubin's rules."""
+    first, m = found[0], len(found)
+    if m == 1:
+        return first
+    values, errors, dfs, widenings = np.transpose(
+        [(one.value, one.error, one.df, one.widening) for one in found]
+    )
+    between = (1 + 1 / m) * values.var(ddof=1)
+    variance = np.mean(errors**2) + between
+    share = between / variance if variance else 0.0
+    # What the degrees of freedom would be if nothing were missing.
+    complete_df = dfs.clip(max=first.design.n_rows - 1).mean()
+    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
+    df = float(m - 1 if share == 1 else 1 / (share**2 / (m - 1) + 1 / observed_df))
+    return replace(
+        first,
+        value=values.mean(),
+        error=sqrt(variance),
+        df=df,
+        widening=widenings.mean(),
+        parts=BinomialParts.average([one.parts for one in found]),
+        missing_information=float(share + (1 - share) * 2 / (df + 3)),
+    )
 
 
 def simultaneous_level(covariance: FloatArray, level: float) -> float:
@@ -393,62 +427,22 @@ def simultaneous_level(covariance: FloatArray, level: float) -> float:
     return float(np.clip(2 * ndtr(largest) - 1, level, level ** (1 / len(errors))))
 
 
-@dataclass(frozen=True, repr=False)
-class PooledEstimate(Estimate):
-    """An :class:`~hapc_causal.Estimate` that was pooled over imputed data sets.
+# The estimates at the points of a curve in one data set, and their covariance.
+Curve = tuple[Sequence[Inferred], FloatArray]
 
-    Attributes
-    ----------
-    df : float
-        Barnard and Rubin's degrees of freedom.
-    missing_information : float
-        The fraction of the information about the estimand that is missing, from 0 to 1.
+
+def curve_table(curves: Iterable[Curve], *, exact: bool = False) -> pd.DataFrame:
+    """Each point with its own interval, and the band that holds all points at once.
+
+    Over imputed data sets, each point is pooled by Rubin's rules, and so are the covariances.
     """
-
-    df: float
-    missing_information: float
-
-
-def rubins_rules(
-    found: Sequence[Inferred],
-    complete_df: float,
-    level: float,
-    scale: Scale,
-    design: SamplingDesign,
-) -> Inferred:
-    """``complete_df`` is what the degrees of freedom would be if nothing were missing."""
-    values, m = np.array([one.value for one in found]), len(found)
-    widening = float(np.mean([one.widening for one in found]))
-    if not np.isfinite([one.estimate.estimate for one in found]).all():
-        undefined = PooledEstimate(np.nan, np.nan, (np.nan, np.nan), np.nan, np.nan, np.nan)
-        return Inferred(undefined, np.nan, widening)
-    within = np.mean([one.estimate.std_error**2 for one in found])
-    between = (1 + 1 / m) * values.var(ddof=1)
-    value, error = float(values.mean()), float(np.sqrt(within + between))
-
-    share = between / (within + between) if error else 0.0
-    observed_df = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-    df = float(1 / (share**2 / (m - 1) + 1 / observed_df) if share < 1 else m - 1)
-    parts = BinomialParts.average([one.binomial_parts for one in found])
-    own = make_estimate(value, error, df, level, scale, design, parts)
-    missing = float(share + (1 - share) * 2 / (df + 3))
-    pooled = PooledEstimate(**vars(own), df=df, missing_information=missing)
-    return Inferred(pooled, df, widening, value, parts)
-
-
-def curve_table(
-    found: Sequence[Inferred],
-    covariance: FloatArray,
-    level: float,
-    scale: Scale,
-    design: SamplingDesign,
-    *,
-    exact: bool = False,
-) -> pd.DataFrame:
-    """Each point of a curve with its own interval, and the band that holds all points at once."""
-    level, rows = simultaneous_level(covariance, level), []
-    for one in found:
-        own, band = one.estimate, joint_limits(one, level, scale, design, exact=exact)
-        rows.append([own.estimate, own.std_error, *own.ci, *band])
+    by_data_set, within = zip(*curves, strict=True)
+    covariance, m = np.mean(within, axis=0), len(within)
+    if m > 1:
+        values = [[one.value for one in own] for own in by_data_set]
+        covariance += (1 + 1 / m) * np.cov(values, rowvar=False)
+    level, rows = simultaneous_level(covariance, by_data_set[0][0].level), []
+    for one in map(combine, zip(*by_data_set, strict=True)):
+        rows.append([one.value, one.error, *one.estimate.ci, *one.joint_limits(level, exact=exact)])
     columns = ["estimate", "std_error", "ci_lower", "ci_upper", "band_lower", "band_upper"]
     return pd.DataFrame(rows, columns=columns)

@@ -256,8 +256,7 @@ def fit_curve(analysis: Analysis, key: Estimand, column: Column, notes: Notes) -
         variances = [design.variance(one, rows) for one in repeats]
         pointwise.append(infer(repeats, design, analysis.level, "identity", variances))
     covariance = covariance_at(analysis, combination, points)
-    table = curve_table(pointwise, covariance, analysis.level, "identity", design)
-    return pd.DataFrame({"value": values}).join(table)
+    return pd.DataFrame({"value": values}).join(curve_table([(pointwise, covariance)]))
 
 
 def _check_modifier(column: Column, notes: Notes) -> FloatArray:

@@ -19,10 +19,10 @@ from scipy.optimize import brentq
 from scipy.special import logit
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.causal.analysis import Analysis, ArmAnalysis, combine, estimate
+from hapc_causal.causal.analysis import Analysis, ArmAnalysis, estimate
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.influence import InfluenceEstimate
-from hapc_causal.causal.intervals import Estimate, infer
+from hapc_causal.causal.intervals import Estimate, combine, infer
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.causal.weights import membership, residual_weights
 from hapc_causal.data.notes import rounding
@@ -140,7 +140,7 @@ def bound_bias(
             infer([a + b * factor for a, b in zip(*repeats, strict=True)], one.design, one.level)
             for one, *repeats in zip(analyses, effects, scales, strict=True)
         ]
-        return combine(analyses, found, "identity").estimate
+        return combine(found).estimate
 
     sign = np.sign(shifted(0, 0, 0).estimate)
 

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import stats
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
-from hapc_causal.causal.analysis import Analysis, ArmAnalysis, combine
+from hapc_causal.causal.analysis import Analysis, ArmAnalysis
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.influence import InfluenceEstimate
-from hapc_causal.causal.intervals import Inferred, Scale, infer
+from hapc_causal.causal.intervals import Inferred, Scale, combine, infer
 from hapc_causal.causal.variance import SamplingDesign, Variance
 from hapc_causal.data.columns import Column, Numbers, read_column
 from hapc_causal.data.frames import Frame, is_frame, without_views
@@ -179,14 +179,12 @@ def _sparse_event_variances(
 
     That happens with few events. It is measured on the side that faces the other groups.
     """
-    values, extra = [np.median([one.value for one in repeats]) for repeats in groups], []
-    for value, repeats in zip(values, groups, strict=True):
-        own, df, *_ = infer(repeats, design, 0.95, scale)
-        end = own.ci[int(value < np.mean(values))]
-        with np.errstate(divide="ignore"):
-            margin = (np.log(end) if scale == "log" else end) - value
-        error = np.nan_to_num(margin / stats.t.ppf(0.975, df), posinf=0, neginf=0)
-        extra.append(max(error**2 - own.std_error**2, 0.0))
+    found = [infer(repeats, design, 0.95, scale) for repeats in groups]
+    centre, extra = np.mean([one.value for one in found]), []
+    for one in found:
+        margin = one.limits(0.95)[int(one.value < centre)] - one.value
+        error = np.nan_to_num(margin / stats.t.ppf(0.975, one.df), posinf=0, neginf=0)
+        extra.append(max(error**2 - one.error**2, 0.0))
     return extra
 
 
@@ -269,7 +267,7 @@ def compare_subgroups(
             variances = [design.variance(one, rows) for one in repeats]
             estimates.append(infer(repeats, design, analysis.level, estimand.scale, variances))
         by_data_set.append(estimates)
-    found = [combine(analyses, own, estimand.scale) for own in zip(*by_data_set, strict=True)]
+    found = list(map(combine, zip(*by_data_set, strict=True)))
     defined = np.isfinite([one.value for one in found])
     if defined.sum() < 2 or estimand.null is None:
         return found, EqualityTest(np.nan, 0, np.nan)

@@ -13,7 +13,7 @@ from hapc_causal._runtime.warnings import warn
 from hapc_causal.causal.analysis import estimate
 from hapc_causal.causal.estimands import Estimand, Horizon, name_of, spell_out
 from hapc_causal.causal.influence import InfluenceEstimate
-from hapc_causal.causal.intervals import Estimate, joint_limits, simultaneous_level
+from hapc_causal.causal.intervals import Estimate, simultaneous_level
 from hapc_causal.causal.projection import fit_curve, project
 from hapc_causal.causal.subgroups import estimate_subgroups, read_modifiers
 from hapc_causal.data.columns import Numbers
@@ -274,12 +274,7 @@ class Effects(Estimates):
         """
         analysis, wanted = self._single("compare"), self._estimands(estimands, every_pair=True)
         level = simultaneous_level(self._covariance(wanted), analysis.level)
-        lower, upper = np.transpose(
-            [
-                joint_limits(found, level, one.scale, analysis.design)
-                for one, found in zip(wanted, analysis.estimate(wanted), strict=True)
-            ]
-        )
+        lower, upper = np.transpose([one.joint_limits(level) for one in analysis.estimate(wanted)])
         return self._frame(wanted).assign(simultaneous_lower=lower, simultaneous_upper=upper)
 
     def covariance(self, estimands: Any = None) -> pd.DataFrame:

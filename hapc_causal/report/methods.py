@@ -7,7 +7,6 @@ import pandas as pd
 
 from hapc_causal.causal.analysis import OverTime, estimate
 from hapc_causal.causal.estimands import MEANS, Estimand
-from hapc_causal.causal.intervals import weight_of_exact_limits
 from hapc_causal.causal.nuisances import GIVEN
 from hapc_causal.data.notes import counted, plural
 from hapc_causal.data.predictions import prediction_keys
@@ -358,10 +357,7 @@ class Methods(Summary):
         if scales:
             text += f", on {in_words(scales)}"
         yield f"The {100 * self.analysis.level:g}% confidence intervals used {text}."
-        if any(
-            weight_of_exact_limits(one.binomial_parts, one.estimate.std_error, design)
-            for one in found
-        ):
+        if any(one.exact_weight for one in found):
             yield (
                 "Where events were few, intervals and p-values came from exact limits on the "
                 "effective sample size (Korn and Graubard, 1998), combined for contrasts (Zou and "

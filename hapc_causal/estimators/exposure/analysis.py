@@ -23,7 +23,7 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.causal import projection as spline
-from hapc_causal.causal.analysis import Analysis, Groups, estimate, pooled_covariance
+from hapc_causal.causal.analysis import Analysis, Groups
 from hapc_causal.causal.estimands import Estimand, Mean, Population
 from hapc_causal.causal.influence import InfluenceEstimate, Step, fluctuate, sequential_mean
 from hapc_causal.causal.intervals import curve_table, with_study_outcomes
@@ -402,7 +402,5 @@ def dose_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
     """The curve with its band. Over imputed data sets, each dose is pooled by Rubin's rules."""
     first = analyses[0]
     means = list(map(first.mean_at, first.doses.arms))
-    within, found = zip(*((one.covariance(), one.estimate(means)) for one in analyses), strict=True)
-    covariance, pooled = pooled_covariance(within, found), estimate(analyses, means)
-    table = curve_table(pooled, covariance, first.level, means[0].scale, first.design)
+    table = curve_table((one.estimate(means), one.covariance()) for one in analyses)
     return pd.DataFrame({"dose": first.doses.values}).join(table)

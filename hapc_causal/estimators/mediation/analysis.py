@@ -19,10 +19,10 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
-from hapc_causal.causal.analysis import Analysis, ArmAnalysis, combine, estimate
+from hapc_causal.causal.analysis import Analysis, ArmAnalysis, estimate
 from hapc_causal.causal.estimands import MEANS, NATURAL_EFFECTS, RATIOS, Estimand, Mean, ratio_name
 from hapc_causal.causal.influence import InfluenceEstimate, Step, sequential_mean
-from hapc_causal.causal.intervals import Estimate, infer, with_study_outcomes
+from hapc_causal.causal.intervals import Estimate, combine, infer, with_study_outcomes
 from hapc_causal.causal.weights import effective_size, propensity_bounds
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.mediation.nuisances import MediationFits, Mediators
@@ -158,7 +158,7 @@ class Proportion(Estimate):
 def proportion(analyses: Sequence[Analysis], part: Estimand) -> Proportion:
     """The interval holds each share r for which that of ``part`` - r * total holds 0."""
     whole = analyses[0].estimand("ATE", part.arm, part.reference)
-    (indirect, *_), (total, *_) = estimate(analyses, [part, whole])
+    indirect, total = (one.estimate for one in estimate(analyses, [part, whole]))
     if not (total.ci[0] > 0 or total.ci[1] < 0):
         why = (
             "The total effect may be 0, since its interval holds 0, so the proportion mediated "
@@ -176,7 +176,7 @@ def proportion(analyses: Sequence[Analysis], part: Estimand) -> Proportion:
             shift = np.median(parts) - share * np.median(totals) - np.median(parts - share * totals)
             gaps = [replace(one, value=one.value + shift) for one in gaps]
             found.append(infer(gaps, analysis.design, analysis.level))
-        return combine(analyses, found, "identity").estimate
+        return combine(found).estimate
 
     share = indirect.estimate / total.estimate
     error = difference(share).std_error / abs(total.estimate)

@@ -76,9 +76,9 @@ def _overlap_advice(study: Study, rare_arms: set[int]) -> Note:
 def _impossible_risks(analysis: ArmAnalysis) -> list[Note]:
     risks = [one for one in analysis.estimands() if one.scale == "logit"]
     return [
-        Note("impossible_risk", arm=analysis.study.level(one.arm), risk=risk.estimate)
-        for one, (risk, *_) in zip(risks, analysis.estimate(risks), strict=True)
-        if not 0 <= risk.estimate <= 1
+        Note("impossible_risk", arm=analysis.study.level(one.arm), risk=risk.value)
+        for one, risk in zip(risks, analysis.estimate(risks), strict=True)
+        if not 0 <= risk.value <= 1
     ]
 
 
