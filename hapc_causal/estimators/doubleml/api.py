@@ -1,6 +1,6 @@
 """Cross-fitted predictions for a DoubleML model, on its own splits."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,197 +13,177 @@ from hapc_causal.causal.weights import propensity_bounds
 from hapc_causal.checks.positivity import positivity_failures, within_clusters
 from hapc_causal.checks.rows import check_gaps, find_copies, row_codes
 from hapc_causal.checks.study import check_variables
-from hapc_causal.data.columns import Column, Numbers
+from hapc_causal.data.columns import Numbers
 from hapc_causal.data.covariates import encode_covariates
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.data.study import Study, read_allow
 from hapc_causal.data.text import tidy_label
 from hapc_causal.estimators.doubleml.model import (
-    INTERACTIVE,
     DoubleMLInput,
     Response,
     SplitFitter,
     is_binary,
-    read_doubleml,
     site_effects,
     two_arms,
 )
 from hapc_causal.hal.regression import SMALLEST_PROBABILITY
 from hapc_causal.report.wording import warn_of
 
-# `_outcome_mean` subtracts a rough estimate of the effect, refits, and does so once more.
+# `Equation._fit_outcome` subtracts a rough estimate of the effect, refits, and does so once more.
 _PASSES = 2
 # Copies of a smaller share of the rows than this hardly change a standard error.
 _FEW_COPIES = 0.05
 
 
-def interactive_nuisances(
-    fitter: SplitFitter, y: FloatArray, d: FloatArray, instruments: dict[str, FloatArray]
-) -> dict[str, FloatArray]:
-    """The nuisances of IRM, which are those of `tmle`; or, given an instrument, of IIVM."""
-    z = next(iter(instruments.values()), d)
-    arm = two_arms(z)
-    uptake = [Response("uptake", d, arm)] if instruments else []
-    g, m, *r = fitter.predict(Response("outcome", y, arm), Response("assignment", z), *uptake)
-    fits = {"ml_g0": g[0], "ml_g1": g[1], "ml_m": m}
-    return fits | {"ml_r0": r[0][0], "ml_r1": r[0][1]} if r else fits
+class Equation:
+    """The outcome ``y``, one treatment ``d`` and the instruments ``zs``, with their ``fits``.
 
-
-def partially_linear_nuisances(
-    fitter: SplitFitter, y: FloatArray, d: FloatArray, instruments: dict[str, FloatArray]
-) -> dict[str, FloatArray]:
-    """The nuisances of PLIV, or of PLR, which is PLIV with the treatment as its own instrument.
+    The fits have the shape (n_repeats, n), and DoubleML's names. PLR is PLIV, and IRM is IIVM,
+    with the treatment as its own instrument. The fits of IRM are those of `tmle`.
 
     E[Y | X] holds the effect times E[D | X]. Were the two fitted apart, they would err in
-    different ways, and the estimate would shrink in proportion to the effect. So E[Y | X] is
-    put together from the fit of E[D | X] and a fit of the rest.
+    different ways, and a partially linear estimate would shrink in proportion to the effect. So
+    E[Y | X] is put together from the fit of E[D | X] and a fit of the rest.
     """
-    zs = list(instruments.values()) or [d]
-    assignments = [Response("assignment", z) for z in zs]
-    if len(zs) == 1 and (arm := two_arms(zs[0])) is not None:
-        uptake = [Response("uptake", d, arm)] if instruments else []
-        m, *by_arm = fitter.predict(*assignments, Response("outcome", y, arm), *uptake)
-        share = (m - zs[0].min()) / np.ptp(zs[0])
-        ms, means = [m], [low + share * (high - low) for low, high in by_arm]
-        mean_y, mean_d = means[0], means[1] if instruments else m
-        explained = _explained(d, mean_d, zs, ms)
-    else:
-        treatment = [Response("assignment", d)] if instruments else []
-        fits = fitter.predict(*assignments, *treatment)
-        ms, mean_d = fits[: len(zs)], fits[-1]
-        explained = _explained(d, mean_d, zs, ms)
-        mean_y = _outcome_mean(fitter, y, d, mean_d, explained)
 
-    names = _instrument_fits(instruments)
-    _warn_of_decisive_row(y - mean_y, d - mean_d, explained)
-    rest = mean_y - _effect(y - mean_y, d - mean_d, explained) * mean_d
-    return {"ml_l": mean_y, "ml_r": mean_d, "ml_g": rest, **dict(zip(names, ms, strict=True))}
+    def __init__(self, given: DoubleMLInput, treatment: str, fitter: SplitFitter) -> None:
+        self.y, self.d = y, d = given.outcome, given.treatments[treatment]
+        z, *more = given.instruments.values() or [d]
+        self.zs = {f"ml_m_{k}": v for k, v in given.instruments.items()} if more else {"ml_m": z}
+        self.arm = arm = None if more else two_arms(z)
 
+        responses = {name: Response("assignment", values) for name, values in self.zs.items()}
+        if arm is not None:
+            responses["ml_g"] = Response("outcome", y, arm)
+        if given.instruments:
+            responses["ml_r"] = Response("assignment" if arm is None else "uptake", d, arm)
+        self.fits = fits = fitter.predict(responses)
 
-def with_fixed_effects(
-    fits: dict[str, FloatArray], given: DoubleMLInput, d: FloatArray
-) -> dict[str, FloatArray]:
-    """A partially linear model's fits, moved so that each site's residuals sum to zero."""
-    zs, y = list(given.instruments.values()) or [d], given.outcome
-    names = _instrument_fits(given.instruments)
-    targets = {"ml_l": y, "ml_r": d, **dict(zip(names, zs, strict=True))}
-    fits = {
-        name: fits[name] + site_effects(target - fits[name], given.sites)
-        for name, target in targets.items()
-    }
-    mean_y, mean_d = fits["ml_l"], fits["ml_r"]
-    explained = _explained(d, mean_d, zs, [fits[name] for name in names])
-    return fits | {"ml_g": mean_y - _effect(y - mean_y, d - mean_d, explained) * mean_d}
+        def over_arms(name: str) -> FloatArray:
+            share = (fits["ml_m"] - z.min()) / np.ptp(z)
+            return fits[f"{name}0"] + share * (fits[f"{name}1"] - fits[f"{name}0"])
 
+        if "ml_r" not in fits:
+            fits["ml_r"] = over_arms("ml_r") if given.instruments else fits["ml_m"]
+        if arm is None:
+            self._fit_outcome(fitter)
+        else:
+            fits["ml_l"] = over_arms("ml_g")
 
-def _instrument_fits(instruments: dict[str, FloatArray]) -> list[str]:
-    return [f"ml_m_{name}" for name in instruments] if len(instruments) > 1 else ["ml_m"]
+    def decisive_row(self) -> list[Note]:
+        """A caution if leaving out one row moves the effect by over its standard error.
 
+        Both fits fall short at a row far out in a covariate's tail. The slope then passes through
+        that row, which leaves no residual there for DoubleML's standard error to notice.
+        """
+        y, d, explained = self.y - self.fits["ml_l"], self.d - self.fits["ml_r"], self._explained()
+        scores, parts = explained * (y - self._effect() * d), explained * d
+        total, spread = parts.sum(axis=1)[:, None], np.linalg.norm(scores, axis=1)[:, None]
+        # Without row i the slope moves by score_i / (total - part_i). Its error is spread / total.
+        excess = np.median(np.abs(scores * total) - spread * np.abs(total - parts), axis=0)
+        return [Note("influential_row", position=excess.argmax())] if excess.max() > 0 else []
 
-def _warn_of_decisive_row(y: FloatArray, d: FloatArray, instrument: FloatArray) -> None:
-    """Warn if leaving out one row of these residuals moves the slope by over its standard error.
+    def finish(self, sites: list[IntArray]) -> dict[str, FloatArray]:
+        """Make each site's residuals sum to zero, add "ml_g", and return each fit's target.
 
-    Both fits fall short at a row far out in a covariate's tail. The slope then passes through that
-    row, which leaves no residual there for DoubleML's standard error to notice.
-    """
-    scores, parts = instrument * (y - _effect(y, d, instrument) * d), instrument * d
-    total, spread = parts.sum(axis=1)[:, None], np.linalg.norm(scores, axis=1)[:, None]
-    # Without row i the slope moves by score_i / (total - part_i). Its error is spread / total.
-    excess = np.median(np.abs(scores * total) - spread * np.abs(total - parts), axis=0)
-    if excess.max() > 0:
-        warn_of([Note("influential_row", position=excess.argmax())])
+        The target of an arm's fit is NaN outside that arm.
+        """
+        y, d, fits = self.y, self.d, self.fits
+        targets = {"ml_l": y, "ml_r": d, **self.zs}
+        if sites:
+            for name, target in targets.items():
+                fits[name] = fits[name] + site_effects(target - fits[name], sites)
+        effect = self._effect()
+        fits["ml_g"], targets["ml_g"] = fits["ml_l"] - effect * fits["ml_r"], y - effect * d
+        for k in (0, 1):
+            targets[f"ml_g{k}"], targets[f"ml_r{k}"] = np.where(self.arm == k, [y, d], np.nan)
+        return targets
 
+    def _fit_outcome(self, fitter: SplitFitter) -> None:
+        """E[Y | X], by way of E[Y - effect * D | X]."""
+        y, d, fits = self.y, self.d, self.fits
+        if is_binary(y):
+            # It must stay a probability, and the effect is small beside the noise.
+            fits |= fitter.predict({"ml_l": Response("outcome", y)})
+            return
+        explained, mean_d = self._explained(), fits["ml_r"]
+        controls = [np.ones_like(mean_d), mean_d - mean_d.mean(axis=1, keepdims=True)]
+        effect = _slope(y, d, explained - _project(explained, controls))
+        for _ in range(_PASSES):
+            fits |= fitter.predict({"ml_l": Response("outcome", y - effect * d)})
+            fits["ml_l"] += effect * mean_d
+            effect = self._effect()
 
-def _outcome_mean(
-    fitter: SplitFitter, y: FloatArray, d: FloatArray, mean_d: FloatArray, explained: FloatArray
-) -> FloatArray:
-    """E[Y | X], by way of E[Y - effect * D | X]."""
-    if is_binary(y):
-        # It must stay a probability, and the effect is small beside the noise.
-        return fitter.predict(Response("outcome", y))[0]
-    controls = [np.column_stack([np.ones(len(y)), row - row.mean()]) for row in mean_d]
-    beyond = np.array(
-        [x - _project(x, basis) for x, basis in zip(explained, controls, strict=True)]
-    )
-    effect = _effect(y, d, beyond)
-    for _ in range(_PASSES):
-        mean_y = effect * mean_d + fitter.predict(Response("outcome", y - effect * d))[0]
-        effect = _effect(y - mean_y, d - mean_d, explained)
-    return mean_y
+    def _explained(self) -> FloatArray:
+        """The part of the treatment's residual that the instruments' residuals explain."""
+        residuals = [z - self.fits[name] for name, z in self.zs.items()]
+        return _project(self.d - self.fits["ml_r"], residuals)
 
-
-def _explained(
-    d: FloatArray, mean_d: FloatArray, zs: list[FloatArray], ms: list[FloatArray]
-) -> FloatArray:
-    """In each repeat, the part of the treatment's residual that the instruments' explain."""
-    residuals = np.stack([z - m for z, m in zip(zs, ms, strict=True)], axis=-1)
-    return np.array([_project(d - row, v) for row, v in zip(mean_d, residuals, strict=True)])
+    def _effect(self) -> FloatArray:
+        return _slope(self.y - self.fits["ml_l"], self.d - self.fits["ml_r"], self._explained())
 
 
-def _project(values: FloatArray, columns: FloatArray) -> FloatArray:
-    return columns @ np.linalg.lstsq(columns, values)[0]
+def _project(values: FloatArray, columns: list[FloatArray]) -> FloatArray:
+    """In each repeat, the least-squares fit of the ``values`` on the ``columns``."""
+    by_repeat = zip(np.dstack(columns), values, strict=True)
+    return np.array([X @ np.linalg.lstsq(X, y)[0] for X, y in by_repeat])
 
 
-def _effect(y: FloatArray, d: FloatArray, instrument: FloatArray) -> FloatArray:
+def _slope(y: FloatArray, d: FloatArray, instrument: FloatArray) -> FloatArray:
     """The slope of ``y`` on ``d`` in each repeat, of shape (n_repeats, 1)."""
     return (np.sum(instrument * y, axis=1) / np.sum(instrument * d, axis=1))[:, None]
 
 
-def positivity_cautions(
-    model: Any, data: Any, given: DoubleMLInput, treatment: str, fits: dict[str, FloatArray]
-) -> list[Note]:
+def _losses(fit: FloatArray, target: FloatArray) -> tuple[float, float]:
+    """The root mean squared error and, for a target of 0 and 1, the log loss."""
+    rmse = np.sqrt(np.nanmean((target - fit) ** 2, axis=1)).mean()
+    if not is_binary(target[~np.isnan(target)]):
+        return rmse, np.nan
+    chance = np.abs(1 - target - fit.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
+    return rmse, -np.nanmean(np.log(chance))
+
+
+def positivity_cautions(given: DoubleMLInput, treatment: str, equation: Equation) -> list[Note]:
     """A caution if positivity fails for a binary instrument or, with none, the ``treatment``."""
-    (name, values), *more = (given.instruments or {treatment: given.treatments[treatment]}).items()
-    if more or (arm := two_arms(values)) is None:
+    if equation.arm is None:
         return []
-    others = [one for one in given.treatments if one != treatment and given.others_are_covariates]
-    rows = _rows_that_count(model, data.data[others], arm)
-    columns = [*given.columns, *(Numbers(other, given.treatments[other]) for other in others)]
-    study = _as_study(data, given, columns, name, values, rows)
-    shares = (fits["ml_m"][:, rows] - values.min()) / np.ptp(values)
+    others, score = given.other_treatments(treatment), given.model.score
+    rows, z = _rows_that_count(given, others, equation.arm), equation.zs["ml_m"]
+    study = _as_study(given, next(iter(given.instruments), treatment), z, others, rows)
+    shares = (equation.fits["ml_m"][:, rows] - z.min()) / np.ptp(z)
     # The effect on the treated needs controls like them, and nothing more.
-    arms = [0] if model.score == "ATTE" else [0, 1]
-    propensities = [np.column_stack([1 - share, share]) for share in shares]
+    arms = [0] if score == "ATTE" else [0, 1]
+    propensities = list(np.dstack([1 - shares, shares]))
     reasons, thin = positivity_failures(study, propensities, propensity_bounds(study), arms)
-    if not thin:
-        return []
-    code = "restrict_interactive_model" if "ml_g0" in fits else "restrict_linear_model"
-    advice = Note(code, on_treated=thin == {1} and model.score == "ATE")
-    return [Note("poor_overlap", reasons=reasons, advice=advice)]
+    code = "restrict_interactive_model" if given.interactive else "restrict_linear_model"
+    advice = Note(code, on_treated=thin == {1} and score == "ATE")
+    return [Note("poor_overlap", reasons=reasons, advice=advice)] if thin else []
 
 
-def _rows_that_count(model: Any, other_treatments: pd.DataFrame, arm: IntArray) -> BoolArray:
+def _rows_that_count(given: DoubleMLInput, others: list[Numbers], arm: IntArray) -> BoolArray:
     """The rows for which the model's estimand needs both arms."""
-    rows: BoolArray = np.ones(len(arm), dtype=bool)
-    if type(model).__name__ == "DoubleMLIRM":
+    rows = np.ones(len(arm), dtype=bool)
+    if type(given.model).__name__ == "DoubleMLIRM":
         # Weights that depend on more than the covariates come with their mean given those.
-        weights = model.weights.get("weights_bar", model.weights["weights"])
-        rows = np.count_nonzero(np.reshape(weights, (len(arm), -1)), axis=1) > 0
-    elif type(model).__name__ not in INTERACTIVE:
-        # Among the dummies of one treatment, a row that has another cannot have this one.
-        for _, other in other_treatments.items():
-            if other.nunique() == 2:
-                n_arms = pd.Series(arm).groupby(other.to_numpy()).transform("nunique")
-                rows &= n_arms.to_numpy() == 2
-    return rows if len(np.unique(arm[rows])) == 2 else np.ones(len(arm), dtype=bool)
+        weights = given.model.weights.get("weights_bar", given.model.weights["weights"])
+        rows &= np.reshape(weights, (len(arm), -1)).any(axis=1)
+    # Among the dummies of one treatment, a row that has another cannot have this one.
+    for other in others:
+        if two_arms(other.values) is not None:
+            rows &= pd.Series(arm).groupby(other.values).transform("nunique").to_numpy() == 2
+    return rows | (len(np.unique(arm[rows])) < 2)
 
 
 def _as_study(
-    data: Any,
-    given: DoubleMLInput,
-    columns: list[Column],
-    name: Hashable,
-    values: FloatArray,
-    rows: BoolArray,
+    given: DoubleMLInput, name: str, values: FloatArray, others: list[Numbers], rows: BoolArray
 ) -> Study:
     """Some rows as a study of one treatment or instrument, whose arms are its two halves."""
-    values, outcome = values[rows], given.outcome[rows]
-    if (arm := two_arms(values)) is None:
-        arm = (values > values.mean()).astype(np.intp)
+    data, values, outcome = given.data, values[rows], given.outcome[rows]
+    arm = (values > values.mean()).astype(np.intp)
     clusters = [pd.factorize(data.data[one][rows])[0] for one in data.cluster_cols or []]
-    encoded = encode_covariates([column.take(rows) for column in columns], len(arm), Notes())
+    columns = [column.take(rows) for column in (*given.columns, *others)]
     return Study(
-        *encoded,
+        *encode_covariates(columns, len(arm), Notes()),
         arm=arm,
         arm_levels=(tidy_label(values.min()), tidy_label(values.max())),
         outcome=outcome,
@@ -216,44 +196,23 @@ def _as_study(
     )
 
 
-def check_data(data: Any, given: DoubleMLInput, notes: Notes) -> None:
+def check_data(given: DoubleMLInput, notes: Notes) -> None:
     """The checks that every estimator makes, for each treatment and instrument."""
-    everyone: BoolArray = np.ones(data.n_obs, dtype=bool)
+    n_rows = given.data.n_obs
     for name, values in (given.treatments | given.instruments).items():
-        study = _as_study(data, given, given.columns, name, values, everyone)
+        study = _as_study(given, name, values, [], np.ones(n_rows, dtype=bool))
         check_variables(study, given.columns, notes)
         check_gaps(study, given.columns, study.outcome, notes)
         # The standard error is DoubleML's own, so copies cannot be clustered here.
-        copies = find_copies(study, row_codes(study.covariates.T, data.n_obs))
-        if copies is not None and (n := data.n_obs - copies.max() - 1) > _FEW_COPIES * data.n_obs:
-            notes.refuse("copied_rows", n=n, n_rows=data.n_obs)
+        copies = find_copies(study, row_codes(study.covariates.T, n_rows))
+        if copies is not None and (n := n_rows - copies.max() - 1) > _FEW_COPIES * n_rows:
+            notes.refuse("copied_rows", n=n, n_rows=n_rows)
 
 
 class DoubleMLPredictions(dict[str, dict[str, FloatArray]]):
     """A dictionary of held-out predictions, by treatment and nuisance, with their ``loss``."""
 
     loss: pd.DataFrame
-
-
-def held_out_losses(
-    fits: dict[str, FloatArray], y: FloatArray, d: FloatArray, instruments: dict[str, FloatArray]
-) -> dict[str, dict[str, float]]:
-    """Each nuisance's mean loss over the repeats. An arm's fit is scored on that arm's rows."""
-    zs = list(instruments.values()) or [d]
-    targets = {"ml_l": y, "ml_r": d, **dict(zip(_instrument_fits(instruments), zs, strict=True))}
-    if "ml_g" in fits:
-        targets["ml_g"] = y - _effect(fits["ml_l"] - fits["ml_g"], fits["ml_r"], fits["ml_r"]) * d
-    for arm, level in enumerate([zs[0].min(), zs[0].max()]):
-        for name, values in [("ml_g", y), ("ml_r", d)]:
-            targets[f"{name}{arm}"] = np.where(zs[0] == level, values, np.nan)
-    losses = {}
-    for name, fit in fits.items():
-        target = targets[name]
-        losses[name] = {"rmse": np.sqrt(np.nanmean((target - fit) ** 2, axis=1)).mean()}
-        if np.isin(target[~np.isnan(target)], (0, 1)).all():
-            chance = np.abs(1 - target - fit.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
-            losses[name]["log_loss"] = -np.nanmean(np.log(chance))
-    return losses
 
 
 def doubleml_predictions(
@@ -390,24 +349,22 @@ def doubleml_predictions(
     """
     options = replace(read_options(locals()).fitting, own_extensions=("directions",))
     allow, notes = read_allow(allow), Notes()
-    given = read_doubleml(model, data, options.seed, notes)
-    check_data(data, given, notes)
+    given = DoubleMLInput(model, data, options.seed, notes)
+    check_data(given, notes)
     warn_of(notes.warnings, allow)
-    interactive = type(model).__name__ in INTERACTIVE
-    nuisances = interactive_nuisances if interactive else partially_linear_nuisances
 
-    predictions = DoubleMLPredictions()
-    losses: dict[tuple[str, str], dict[str, float]] = {}
-    for name, treatment in given.treatments.items():
-        if given.others_are_covariates or not predictions:
-            fitter = SplitFitter(given.covariates_of(name), given.repeats, given.clusters, options)
-        fits = nuisances(fitter, given.outcome, treatment, given.instruments)
-        warn_of(positivity_cautions(model, data, given, name, fits), allow)
-        if given.sites:
-            fits = with_fixed_effects(fits, given, treatment)
-        predictions[name] = {key: fits[key].T.copy() for key in model.params_names}
-        found = held_out_losses(fits, given.outcome, treatment, given.instruments)
-        losses |= {(name, key): found[key] for key in model.params_names}
-    table = pd.DataFrame.from_dict(losses, orient="index").reindex(columns=["rmse", "log_loss"])
+    predictions, losses = DoubleMLPredictions(), {}
+    for name in given.treatments:
+        if not predictions or given.other_treatments(name):
+            fitter = SplitFitter(given, name, options)
+        equation = Equation(given, name, fitter)
+        if not given.interactive:
+            warn_of(equation.decisive_row())
+        warn_of(positivity_cautions(given, name, equation), allow)
+        targets = equation.finish(given.sites)
+        predictions[name] = {key: equation.fits[key].T.copy() for key in model.params_names}
+        for key in model.params_names:
+            losses[name, key] = _losses(equation.fits[key], targets[key])
+    table = pd.DataFrame(losses, index=["rmse", "log_loss"]).T
     predictions.loss = table.rename_axis(["treatment", "nuisance"])
     return predictions

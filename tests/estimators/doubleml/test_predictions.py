@@ -283,12 +283,12 @@ def test_a_stray_value_is_named_and_does_no_harm():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"data": cohort(99)}, "99 rows"),
+        ({"data": cohort(99)}, "n_obs is 99"),
         ({"data": cohort(100)[::-1]}, "'y' has other values, or another order"),
-        ({"d_cols": "g1"}, "treatments are 'g1'"),
+        ({"d_cols": "g1"}, "d_cols is ..g1"),
         ({"y_col": "q0"}, "y_col is 'q0'"),
         ({"x_cols": ["u"]}, "x_cols"),
-        ({"cluster_cols": "q1"}, "only one of the two has cluster_cols"),
+        ({"cluster_cols": "q1"}, "cluster_cols is ..q1"),
     ],
 )
 def test_other_data_is_refused(change, message):
