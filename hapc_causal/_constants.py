@@ -147,6 +147,9 @@ GREATEST_SURFACE_PENALTY = 1.0
 # A model sees this many earlier periods in full, and a summary of the rest. All of a long history
 # would swamp the few columns that matter.
 RECENT_PERIODS = 2
+# A model of person-periods keeps this many of those in which nothing happens for each other one.
+# That keeps about 8/9 of the information, and such rows are most of the cost.
+CONTROLS_PER_CASE = 8
 # Of the horizons ahead of a period, n to this power are fitted, or at least this many. The others
 # are combinations of those, so that the fits grow with the periods and not with their square.
 HORIZON_GROWTH, FEWEST_HORIZONS = 1 / 6, 3

@@ -131,6 +131,7 @@ class OwnModel(Model):
 
         Their larger principal components get the whole library, and the next few get additive PCHAR
         alone. What counts as large falls with n, so that neither shortcut leaves a lasting error.
+        Risks are measured against the variance of the event itself, which sets the standard error.
         """
         known = y[split.train]
         centre, scale = known.mean(axis=0), known.std(axis=0)
@@ -142,6 +143,8 @@ class OwnModel(Model):
         shares, n = variances[::-1] / variances.sum(), len(y)
         n_kept = np.sum(shares > min(constants.NEGLIGIBLE_COMPONENT / n, 0.01))
         axes = axes[:, ::-1][:, : min(n_kept, int(np.ceil(n**constants.COMPONENT_GROWTH)))]
+        if logistic:
+            shares *= np.mean(scale**2 / (centre * (1 - centre)).clip(1e-12))
         fits = [
             replace(self, additive_only=k > 0 and shares[k] < n**-0.5).fit_means(
                 scores, arm, n_arms, split, logistic=False

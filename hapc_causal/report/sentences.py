@@ -181,6 +181,8 @@ SENTENCES = {
     "pooled_over_periods": "The outcome had a regression in each period. The models of treatment, "
     "censoring and any hazards were pooled over periods; that of treatment apart for the first "
     "period and after each level.",
+    "sampled_periods": "Where one value was far commoner than the rest, the package's pooled "
+    "models were fitted to a weighted case-control sample of the person-periods.",
     "shared_horizons": "Where many horizons lay ahead of a period, its regressions were fitted for "
     "a few, evenly spaced, and those for the others were linear combinations of them.",
     "probability_of_following": "cumulative probability of following a strategy, uncensored,",

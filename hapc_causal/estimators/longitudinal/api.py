@@ -172,12 +172,15 @@ def longitudinal_tmle(
 
     **The fits.** Treatment, censoring and each cause's hazard are modelled on all periods together.
     Treatment has one model for the first period and one after each level, since starting is not
-    continuing. The regressions of several strategies, horizons and causes nearly agree, so they
-    share their fits. Of the horizons ahead, n^(1/6) evenly spaced ones are fitted (at least three,
-    with the last), and the others are linear combinations of those. Your own ``outcome_learner``
-    fits each such regression. PCHAL and PCHAR fit up to n^(1/5) of their principal components: with
-    the whole library if one has over 1/√n of the variance, and otherwise additively. Each risk
-    curve is made monotone by isotonic regression.
+    continuing. Where one value is far commoner than the rest, PCHAL and PCHAR are fitted to a
+    weighted sample of its rows: eight for each other row, and at least as many as there are people.
+
+    The regressions of several strategies, horizons and causes nearly agree, so they share their
+    fits. Of the horizons ahead, n^(1/6) evenly spaced ones are fitted (at least three, with the
+    last), and the others are linear combinations of those. Your own ``outcome_learner`` fits each
+    such regression. PCHAL and PCHAR fit up to n^(1/5) of their principal components. The first gets
+    the whole library, as does any with over 1/√n of their variance or, for risks, of the event's.
+    The rest are fitted additively. Each risk curve is made monotone by isotonic regression.
 
     **Truncation.** The default bound falls with the number of periods, since products of many
     probabilities spread more widely. The standard errors truncate each probability but not their

@@ -104,18 +104,18 @@ def fit_pooled(
     probes = probe_rows(len(study.arm))
     is_probe = np.isin(person, probes)
     rows = _PersonPeriods(treatment, n_levels, is_probe)
+    # For each model: its method, its target, and the rows that it is fitted to.
     fitters: dict[tuple[str, int], Any] = {}
     for k, group in enumerate(_treatment_groups(panel, person, period)):
         if (own := _in_varied_periods(treatment, group, period)).any():
-            fitters["propensity", k] = partial(rows.fit_treatment, own)
+            fitters["propensity", k] = rows.fit_treatment, treatment, own
     everyone = np.ones(len(person), dtype=bool)
     censoring = (ending != CENSORED, everyone), (continues(study, panel)[cells], ending == 0)
     for k, (uncensored, group) in enumerate(censoring):
         if (own := _in_varied_periods(uncensored, group, period)).any():
-            fitters["censoring", k] = partial(rows.fit_uncensored, uncensored, own)
+            fitters["censoring", k] = rows.fit_uncensored, uncensored, own
     for k in range(len(panel.causes)):
-        had = np.where(ending == CENSORED, np.nan, ending == k + 1)
-        fitters["hazard", k] = partial(rows.fit_hazard, had)
+        fitters["hazard", k] = rows.fit_hazard, ending == k + 1, ending != CENSORED
     learners = {
         "propensity": (options.propensity_learner, "propensity_learner"),
         "censoring": (options.observation_learner, "censoring_learner"),
@@ -124,7 +124,10 @@ def fit_pooled(
     used = {
         name: models.choose(*learners[name]) for name in dict.fromkeys(key[0] for key in fitters)
     }
-    jobs = {key: partial(fit, used[key[0]]) for key, fit in fitters.items()}
+    jobs = {}
+    for key, (fit, y, own) in fitters.items():
+        model = _case_control(used[key[0]], y, own, len(study.arm))
+        jobs[key] = partial(fit, y, own, model)
     fits: Any = [{}] * len(folds)
     if jobs:
         fits = cross_fit(jobs, Folds(folds, person), options, "Treatment and censoring")
@@ -165,6 +168,26 @@ def fit_pooled(
     return repeats
 
 
+def _case_control(model: Model, y: Any, own: BoolArray, n_people: int) -> Model:
+    """The package's own model, on a weighted sample of the rows with the commonest value of ``y``.
+
+    In most person-periods nothing happens, and those rows say little. The sample has several of
+    them for each other row, and at least as many as there are people.
+    """
+    if not isinstance(model, OwnModel):
+        return model
+    controls = own & (y == np.bincount(y[own]).argmax())
+    wanted = max(constants.CONTROLS_PER_CASE * np.sum(own & ~controls), n_people)
+    # In a large study the fitter takes a sample of its own, which counts towards this one.
+    share = wanted / controls.sum() * len(y) / model.fitter.n_fitted
+    if share >= 1:
+        return model
+    # The bases' seed is not the user's, which may also have simulated the covariates.
+    sampled = np.random.default_rng(model.fitter.bases.seed).random(len(y)) < share
+    weights = np.where(controls, sampled / share, 1.0)
+    return replace(model, weights=weights if model.weights is None else weights * model.weights)
+
+
 def _treatment_groups(panel: Panel, person: IntArray, period: IntArray) -> Iterator[BoolArray]:
     """The rows of each model of treatment: the first period, then those after each level.
 
@@ -189,8 +212,10 @@ class _PersonPeriods:
     n_levels: int
     is_probe: BoolArray
 
-    def fit_treatment(self, own: BoolArray, model: Model, split: Split) -> FoldPredictions:
-        fit = model.fit_probabilities(self.treatment, self.n_levels, training_on_any(split, own))
+    def fit_treatment(
+        self, treatment: IntArray, own: BoolArray, model: Model, split: Split
+    ) -> FoldPredictions:
+        fit = model.fit_probabilities(treatment, self.n_levels, training_on_any(split, own))
         return self._predict(fit, own, split)
 
     def fit_uncensored(
@@ -201,9 +226,11 @@ class _PersonPeriods:
         )
         return self._predict(fit, own, split)
 
-    def fit_hazard(self, had: FloatArray, model: Model, split: Split) -> FoldPredictions:
-        arms = self.treatment, self.n_levels
-        fit = model.fit_means(had, *arms, split, logistic=True, short_stacked=True)
+    def fit_hazard(
+        self, had: BoolArray, known: BoolArray, model: Model, split: Split
+    ) -> FoldPredictions:
+        y, arms = np.where(known, had, np.nan), (self.treatment, self.n_levels)
+        fit = model.fit_means(y, *arms, split, logistic=True, short_stacked=True)
         return fit.to_stack(np.arange(len(had)))
 
     def _predict(self, fit: Fitted, own: BoolArray, split: Split) -> FoldPredictions:

@@ -22,6 +22,7 @@ from hapc_causal.estimators.longitudinal.nuisances import continues
 from hapc_causal.estimators.longitudinal.panel import CENSORED, Panel, find_period
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Effects
+from hapc_causal.report.fits import used_covariates
 from hapc_causal.report.html_report import forest_figures
 from hapc_causal.report.modification import Subgroups
 from hapc_causal.report.result import RiskResult
@@ -236,6 +237,9 @@ class LongitudinalResult(RiskResult, StrategyRisks):
     def _estimation(self) -> Iterator[Note]:
         analysis, table = self._analysis, self._analysis.followers
         yield Note("pooled_over_periods")
+        pooled = analysis.selection().query("nuisance != 'outcome'")
+        if analysis.panel.n_decisions > 1 and used_covariates(pooled):
+            yield Note("sampled_periods")
         if len(analysis.periods) > constants.FEWEST_HORIZONS + 1:
             yield Note("shared_horizons")
         subject = Note("probability_of_following")

@@ -191,6 +191,23 @@ def test_a_period_with_no_censoring_or_switching_needs_no_fit():
     assert (weights.groupby("id")["weight"].nunique() == 1).all()
 
 
+def test_fits_to_a_sample_of_the_periods_give_the_rates_of_them_all():
+    df, options = scenario("competing", 500)
+    df["w"] = 1 + 3 * df["W3"]
+    quick = {"learner": "pchar", "max_degree": 1, "extensions": "stacking", "n_folds": 2}
+    result = longitudinal_tmle(df, **options, **quick, times=6, weights="w", n_jobs=1)
+    fits, df = result._analysis.repeats[0].of[0], df.query("period <= 6")
+    person, period, known = df["id"], df["period"] - 1, df["Y"].notna()
+    w = df["w"] * known
+    assert df["w"] @ (1 - fits.p_event_known[person, period]) == pytest.approx(
+        df["w"] @ ~known, rel=0.15
+    )
+    assert w @ fits.hazards[person, period, df["A"], 0] == pytest.approx(
+        w @ df["Y"].eq(1), rel=0.15
+    )
+    assert "case-control" in result.methods()
+
+
 def test_no_held_out_outcome_reaches_a_persons_fits():
     df, options = scenario("feedback", 300)
     person = df.dropna()["id"].iloc[0]
