@@ -146,11 +146,10 @@ class DoubleMLInput:
 def _check_model(model: Any) -> None:
     kind = type(model)
     if kind.__name__ not in MODELS or not kind.__module__.startswith("doubleml."):
-        parents = [parent.__name__ for parent in kind.__mro__[1:] if parent.__name__ in MODELS]
-        why = f", a subclass of {parents[0]} that may want other fits" if parents else ""
         raise TypeError(
-            f"model must be a {', '.join(MODELS[:-1])} or {MODELS[-1]}, not {kind.__name__}{why}. "
-            "Other models can take PCHALibraryRegressor and PCHALibraryClassifier as learners."
+            f"model must be one of {', '.join(MODELS)}, not {kind.__name__}. Other models, and "
+            "subclasses of these, can take PCHALibraryRegressor and PCHALibraryClassifier as "
+            "learners."
         )
     if getattr(model, "partialZ", False):
         raise ValueError(
@@ -277,7 +276,8 @@ class SplitFitter:
         One that is fitted under each arm has two, whose names end in 0 and 1.
         """
         jobs = {name: partial(self._fit_fold, one) for name, one in responses.items()}
-        fitted, found = cross_fit(jobs, self, self._options), {}
+        fitted = cross_fit(jobs, self, self._options)
+        found: dict[str, FloatArray] = {}
         for name, (_, values, arm) in responses.items():
             names = [name] if arm is None else [f"{name}0", f"{name}1"]
             means = np.full((len(names), len(fitted), values.shape[-1]), np.nan)
