@@ -20,80 +20,18 @@ the rows at hand has the same estimate, and the second term alone.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.causal.analysis import ArmAnalysis
-from hapc_causal.causal.estimands import DIFFERENCES, MEANS, RATIOS, Mean, Population
+from hapc_causal.causal.estimands import DIFFERENCES, MEANS, RATIOS, Mean
 from hapc_causal.causal.folds import FittingOptions
 from hapc_causal.causal.influence import InfluenceEstimate, Part, fluctuate
 from hapc_causal.causal.intervals import with_study_outcomes
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.causal.weights import membership, residual_weights, smooth_weights
-from hapc_causal.data.study import Study
-
-
-def counterfactual_mean(
-    study: Study,
-    fits: InitialFits,
-    bounds: FloatArray,
-    weights: FloatArray,
-    arm: int,
-    among: Population,
-    in_sample: bool = False,
-    *,
-    targeted: bool,
-    smoothed: bool = False,
-) -> InfluenceEstimate:
-    """The mean outcome under ``arm``. A row whose weight is zero is outside the population."""
-    population = weights if among is None else weights * membership(study, fits, among)
-    rows = np.flatnonzero((study.arm == arm) & study.observed & (weights > 0))
-    h = (weights * residual_weights(fits, bounds, arm, among))[rows]
-    y, fit, correcting = study.outcome[rows], fits.outcome[:, arm], h
-    if smoothed and among != "overlap":
-        correcting = (weights * smooth_weights(study, fits, bounds, arm, among))[rows]
-        correcting *= population.sum() / (correcting.sum() or 1.0)
-
-    correction, leverage = np.zeros((2, len(weights)))
-    leverage[rows] = h
-    with_events = partial(with_study_outcomes, study=study, weights=leverage.copy())
-
-    low, high = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
-    if (y == low).all() or (y == high).all():
-        # Every outcome of the arm is at one end of the range, which is then TMLE's limit too.
-        flat = (Part(correction, leverage),)
-        return with_events(InfluenceEstimate(float(y[0]), correction, flat, in_sample=in_sample))
-    # How far each row's fit moves when the correction does.
-    slope: FloatArray = np.ones(len(fit))
-    if targeted:
-        fit, slope = fluctuate(fit, rows, y, correcting, weights[rows], (low, high))
-
-    correction[rows], leverage[rows] = h * (y - fit[rows]), h * slope[rows]
-    remainder = 0.0 if targeted else correcting @ (y - fit[rows])
-    value = (population @ fit + remainder) / population.sum()
-    if in_sample:
-        fit = np.full(len(fit), np.average(fit, weights=population))
-    centre = (population @ fit + correction.sum()) / population.sum()
-    influence = (population * (fit - centre) + correction) / population.mean()
-
-    # The estimate is a mean of the fits over the population, and one of residuals over the arm.
-    total = leverage.sum() or 1.0
-    residuals = (correction - leverage * correction.sum() / total) / population.mean()
-    of_fits = Part(influence - residuals, population)
-    if targeted:
-        # Hájek normalisation: the fluctuation divides by the realised sum of the weights.
-        residuals *= population @ slope / total
-    bias = 0.0 if among == arm else fits.bias(weights, [arm])
-    if among is not None and among != "overlap":
-        bias *= weights.sum() / population.sum()
-    if smoothed:
-        # What h would have corrected, and the smoothed weights did not, may be bias too.
-        bias += abs(centre - value)
-    parts = of_fits, Part(residuals, leverage)
-    return with_events(InfluenceEstimate(float(value), influence, parts, bias, in_sample=in_sample))
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +51,53 @@ class PointAnalysis(ArmAnalysis):
 
     def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
         weights = self.study.row_weights * rows
-        mean = partial(
-            counterfactual_mean, self.study, targeted=self.targeted, smoothed=self.smoothed
-        )
-        for key in keys:
-            yield [
-                mean(fits, self.bounds, weights, key.arm, key.among, key.in_sample)
-                for fits in self.repeats
-            ]
+        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
+
+    def mean(self, fits: InitialFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
+        study, arm, among = self.study, key.arm, key.among
+        population, own = weights * membership(study, fits, among), weights * self.informative(arm)
+        h = correcting = own * residual_weights(fits, self.bounds, arm, among)
+        if self.smoothed and among != "overlap":
+            correcting = own * smooth_weights(study, fits, self.bounds, arm, among)
+            correcting *= population.sum() / (correcting.sum() or 1.0)
+
+        rows = np.flatnonzero(own)
+        span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
+        y = study.outcome[rows]
+        if np.ptp(y) == 0 and y[0] in span:
+            # Every outcome of the arm is at one end of the range, which is then TMLE's limit too.
+            flat = InfluenceEstimate(float(y[0]), 0 * h, (Part(0 * h, h),), in_sample=key.in_sample)
+            return with_study_outcomes(flat, study, h)
+        # The slope is how far each row's fit moves when the correction does.
+        slope: FloatArray = np.ones(len(h))
+        fit = fits.outcome[:, arm]
+        if self.targeted:
+            fit, slope = fluctuate(fit, rows, y, correcting[rows], weights[rows], span)
+
+        errors = np.where(own, study.outcome - fit, 0.0)
+        correction, leverage = h * errors, h * slope
+        plug_in = np.average(fit, weights=population)
+        value = plug_in if self.targeted else plug_in + correcting @ errors / population.sum()
+        centre = plug_in + correction.sum() / population.sum()
+        spread = (plug_in if key.in_sample else fit) - centre
+        influence = (population * spread + correction) / population.mean()
+
+        # The estimate is a mean of the fits over the population, and one of residuals over the arm.
+        total = leverage.sum() or 1.0
+        residuals = (correction - leverage * correction.sum() / total) / population.mean()
+        of_fits = Part(influence - residuals, population)
+        if self.targeted:
+            # Hájek normalisation: the fluctuation divides by the realised sum of the weights.
+            residuals *= population @ slope / total
+        bias = 0.0 if among == arm else fits.bias(weights, [arm])
+        if among != "overlap":
+            bias *= weights.sum() / population.sum()
+        if self.smoothed:
+            # What h would have corrected, and the smoothed weights did not, may be bias too.
+            bias += abs(centre - value)
+        parts = of_fits, Part(residuals, leverage)
+        found = InfluenceEstimate(float(value), influence, parts, bias, in_sample=key.in_sample)
+        return with_study_outcomes(found, study, h)
 
     def __getstate__(self) -> dict[str, Any]:
         has_learners = self.fitting is not None and self.fitting.learners

@@ -14,7 +14,7 @@ correlated. So the test and the value of a rule are *sequential*: each fold is e
 to the folds before it (Wager, 2024).
 """
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from itertools import product
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit
 from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.intervals import Estimate, infer
-from hapc_causal.causal.models import Fitted, Model, Models, out_of_fold
+from hapc_causal.causal.models import Fitted, Models, out_of_fold
 from hapc_causal.causal.nuisances import probe_rows
 from hapc_causal.causal.projection import row_effects
 from hapc_causal.estimators.point.analysis import PointAnalysis
@@ -71,14 +71,17 @@ class Scores:
         X, pairs = self._recoding(X)[0], zip(self._bases, self._scales, strict=True)
         return np.hstack([basis(X) / scale for basis, scale in pairs])
 
+    def in_blocks(self, X: FloatArray) -> Iterator[FloatArray]:
+        """The scores of a few rows at a time, since those of all could fill the memory."""
+        width = sum(basis.rank for basis in self._bases)
+        return (self(X[rows]) for rows in row_blocks(len(X), width))
+
     def times(self, X: FloatArray, coefficients: FloatArray) -> FloatArray:
-        """The scores of ``X`` times ``coefficients``, without holding all the scores at once."""
-        blocks = row_blocks(len(X), len(coefficients))
-        return np.concatenate([self(X[rows]) @ coefficients for rows in blocks])
+        return np.concatenate([scores @ coefficients for scores in self.in_blocks(X)])
 
 
 class ConditionalFit:
-    """The ``estimand``, given the ``modifiers``.
+    """The ``estimand``, given the ``modifiers`` that the user named, or else every covariate.
 
     Attributes
     ----------
@@ -92,38 +95,49 @@ class ConditionalFit:
         Those of the library and of the ridge fit.
     """
 
-    def __init__(
-        self, analysis: PointAnalysis, estimand: Estimand, modifiers: Sequence[Hashable]
-    ) -> None:
+    def __init__(self, analysis: PointAnalysis, estimand: Estimand, modifiers: Any) -> None:
+        study, call = analysis.study, analysis.call
         self.analysis, self.estimand, self.fold = analysis, estimand, analysis.repeats[0].fold
-        others = [name for name in analysis.study.covariate_frame if name not in modifiers]
-        self.study = study = analysis.study.without(others)
+        if modifiers is not None:
+            names = study.find_covariates(modifiers, "modifiers")
+            study = study.without([name for name in study.covariate_frame if name not in names])
+        if study.covariate_frame.empty:
+            raise ValueError(
+                "There are no modifiers for the effect to vary with. Name some, from W."
+            )
+        if not self.fold.any():
+            raise ValueError(
+                "Conditional effects need held-out rows. Fit again with n_folds above 1."
+            )
+        self.study, X, n = study, study.covariates, len(self.fold)
         self.robust_scores = row_effects(analysis, estimand).mean(axis=0)
-        self._given_all = not others
-        self._target, self._weights = self.robust_scores, study.row_weights
-        if self._given_all:
-            self._target, self._weights = _r_loss(analysis, estimand)
-        n_rows, call = len(self.fold), analysis.call
-        self.sampled = np.random.default_rng(call.seed).permutation(n_rows) < fitted_row_count(
-            n_rows
-        )
-        self._scores = Scores(study.covariates, call.spec.degree_limit, call.seed)
+        self.sampled = np.random.default_rng(call.seed).permutation(n) < fitted_row_count(n)
+        self._scores = Scores(X, call.spec.degree_limit, call.seed)
 
-        of_library, self._library = self._fit_library()
+        given_all = study.covariate_frame.shape == analysis.study.covariate_frame.shape
+        target, weights = self.robust_scores, study.row_weights
+        if given_all:
+            target, weights = _r_loss(analysis, estimand)
+        of_library = self._fit_library(given_all)
+        rows = self.sampled & (weights > 0)
+        free, self._ridge_fold = np.ones((rows.sum(), 1)), self.fold[rows]
+        self._ridge = Regression(
+            free, self._scores(X[rows]), target[rows, None], weights[rows], False
+        )
         slopes = self._ridge_by_fold(np.not_equal)[1:]
-        of_ridge = self._scores.times(study.covariates, slopes)[np.arange(n_rows), self.fold]
-        self.held_out, n_effective = self._stack(np.column_stack([of_library, of_ridge]))
-        self._posterior = RidgePosterior.of(self._regression[0], n_effective * self.sampled.mean())
+        of_ridge = self._scores.times(X, slopes)[np.arange(n), self.fold]
+        n_effective = self._stack(np.column_stack([of_library, of_ridge]), target, weights)
+        self._posterior = RidgePosterior.of(self._ridge, n_effective * self.sampled.mean())
         # The posterior takes the effect to be within the ridge's span. In a large study it shrinks
         # below the error of that assumption, which shows as disagreement between the candidates.
         # They share their kind of basis, so that understates it, as the folds' disagreement does.
-        explained = self._posterior_variances(study.covariates[probe_rows(n_rows)]).mean()
+        explained = self._posterior_variances(X[probe_rows(n)]).mean()
         excess = max(np.var(of_library - of_ridge) - explained, 0.0)
         self._unexplained = constants.SQUARED_BIAS_FACTOR * excess
 
     def predict(self, X: FloatArray) -> FloatArray:
         """The effect at encoded modifiers, from candidates that were fitted to every row."""
-        library = _difference(self._library.predict(X), self.estimand)
+        library = self._library.predict(X) @ self._contrast
         ridge = self._scores.times(X, self._posterior.coefficients[1:])
         return self._intercept + np.column_stack([library, ridge]) @ self.stack_weights
 
@@ -131,11 +145,8 @@ class ConditionalFit:
         return np.sqrt(self._posterior_variances(X) + self._unexplained)
 
     def _posterior_variances(self, X: FloatArray) -> FloatArray:
-        blocks = (X[rows] for rows in row_blocks(len(X), len(self._posterior.coefficients)))
-        variances = [
-            self._posterior.variance(np.ones((len(x), 1)), self._scores(x)) for x in blocks
-        ]
-        return np.concatenate(variances)
+        variance, blocks = self._posterior.variance, self._scores.in_blocks(X)
+        return np.concatenate([variance(np.ones((len(one), 1)), one) for one in blocks])
 
     @cached_property
     def sequential(self) -> FloatArray:
@@ -152,68 +163,61 @@ class ConditionalFit:
         """A fold counts in proportion to the rows before it, since more rows give a better fit."""
         return self.mean(values, 1.0 * self.fold)
 
-    def _fit_library(self) -> tuple[FloatArray, Fitted]:
-        """Its held-out effects, and its fit to every row."""
-        study, call = self.study, self.analysis.call
-        fitting = self.analysis.fitting or FittingOptions(
+    def _fit_library(self, given_all: bool) -> FloatArray:
+        """Fit it to every row, and return its held-out effects."""
+        analysis, study, call = self.analysis, self.study, self.analysis.call
+        fitting = analysis.fitting or FittingOptions(
             call.learner,
             max_degree=call.spec.max_degree,
             seed=call.seed,
             extensions=call.spec.extensions,
         )
-        model = Models(study, fitting).own
-        if self._given_all:
-            responses = study.outcome, study.arm, len(study.arms)
-        else:
-            responses = self.robust_scores, np.zeros_like(study.arm), 1
-        fit = partial(_fit_means, model, responses, self._given_all and study.binary_outcome)
-        outcome_fits = self.analysis.selection().query("nuisance == 'outcome'")
+        # The effect is a contrast of the arms' means, or else the one mean of the scores.
+        y, arm, self._contrast = self.robust_scores, np.zeros_like(study.arm), np.ones(1)
+        if given_all:
+            y, arm, unit = study.outcome, study.arm, np.eye(len(study.arms))
+            self._contrast = unit[self.estimand.arm] - unit[self.estimand.reference]
+        model, logistic = Models(study, fitting).own, given_all and study.binary_outcome
+        fit = partial(model.fit_means, y, arm, arm.max() + 1, logistic=logistic, undersmooth=False)
+        self._library = fit(Split(0, np.arange(len(y)), np.arange(len(y)), None, 0))
+
+        outcome_fits = analysis.selection().query("nuisance == 'outcome'")
         # Only the package's own fits report a risk. If the call has those, they are reused.
-        if self._given_all and outcome_fits["risk"].notna().any() and not call.given & {"q0", "q1"}:
-            means = np.mean([fits.outcome for fits in self.analysis.repeats], axis=0)
-        else:
-            jobs = {"effect": partial(_at_test_rows, fit)}
-            (fitted,) = cross_fit(jobs, Folds(self.fold[None]), fitting, "Conditional effects")
-            means = out_of_fold(self.fold, fitted["effect"])
-        everyone = np.arange(len(self.fold))
-        return _difference(means, self.estimand), fit(Split(0, everyone, everyone, None, 0))
+        if given_all and outcome_fits["risk"].notna().any() and not call.given & {"q0", "q1"}:
+            return np.mean([fits.outcome for fits in analysis.repeats], axis=0) @ self._contrast
+        jobs = {"effect": partial(_at_test_rows, fit)}
+        (fitted,) = cross_fit(jobs, Folds(self.fold[None]), fitting, "Conditional effects")
+        return out_of_fold(self.fold, fitted["effect"]) @ self._contrast
 
     def _ridge_by_fold(self, trains: Callable[[IntArray, int], BoolArray]) -> FloatArray:
         """A column of coefficients for each fold k, from the rows where ``trains(fold, k)``."""
-        regression, rows = self._regression
-        fits = np.zeros((1 + regression.scores.shape[1], self.fold.max() + 1))
+        fits = np.zeros((1 + self._ridge.scores.shape[1], self.fold.max() + 1))
         for k in range(fits.shape[1]):
-            if len(train := np.flatnonzero(trains(self.fold[rows], k))):
-                fits[:, k] = RidgePosterior.of(regression.take(train), len(train)).coefficients
+            if len(train := np.flatnonzero(trains(self._ridge_fold, k))):
+                fits[:, k] = RidgePosterior.of(self._ridge.take(train), len(train)).coefficients
         return fits
 
-    @cached_property
-    def _regression(self) -> tuple[Regression, BoolArray]:
-        """The ridge fit's data, and the rows that they are of."""
-        rows = self.sampled & (self._weights > 0)
-        free, scores = np.ones((rows.sum(), 1)), self._scores(self.study.covariates[rows])
-        return Regression(free, scores, self._target[rows, None], self._weights[rows], False), rows
-
-    def _stack(self, candidates: FloatArray) -> tuple[FloatArray, float]:
-        """Weight the held-out ``candidates``. Returns their average, and an effective sample size.
+    def _stack(self, candidates: FloatArray, target: FloatArray, weights: FloatArray) -> float:
+        """Weight the held-out ``candidates``. Returns the rows' effective sample size.
 
         The weights are a posterior mean under a uniform prior. Those of least loss would be far
         noisier, since the rows say little about how an effect varies.
         """
-        columns = np.column_stack([candidates, self._target])
-        covariance = np.cov(columns, rowvar=False, aweights=self._weights, ddof=0)
+        columns = np.column_stack([candidates, target])
+        covariance = np.cov(columns, rowvar=False, aweights=weights, ddof=0)
         errors = np.column_stack([-_STACK_WEIGHTS, np.ones(len(_STACK_WEIGHTS))])
         losses = np.sum(errors @ covariance * errors, axis=1).clip(
             1e-12 * covariance[2, 2] + 1e-300
         )
         # Clusters and uneven weights make the rows worth fewer than they are.
-        residual = InfluenceEstimate.mean(columns @ errors[losses.argmin()], self._weights)
+        residual = InfluenceEstimate.mean(columns @ errors[losses.argmin()], weights)
         variance = self.analysis.design.variance(residual).std_error ** 2
-        n_effective = losses.min() / max(variance, losses.min() / np.count_nonzero(self._weights))
+        n_effective = losses.min() / max(variance, losses.min() / np.count_nonzero(weights))
         self.stack_weights = softmax(-n_effective * np.log(losses) / 2) @ _STACK_WEIGHTS
         stacked = candidates @ self.stack_weights
-        self._intercept = np.average(self._target - stacked, weights=self._weights)
-        return self._intercept + stacked, n_effective
+        self._intercept = np.average(target - stacked, weights=weights)
+        self.held_out = self._intercept + stacked
+        return n_effective
 
 
 def _r_loss(analysis: PointAnalysis, estimand: Estimand) -> tuple[FloatArray, FloatArray]:
@@ -232,20 +236,8 @@ def _r_loss(analysis: PointAnalysis, estimand: Estimand) -> tuple[FloatArray, Fl
     return target, study.row_weights * used * treatment**2
 
 
-def _fit_means(model: Model, responses: Any, logistic: bool, split: Split) -> Fitted:
-    y, arm, n_arms = responses
-    return model.fit_means(y, arm, n_arms, split, logistic=logistic, undersmooth=False)
-
-
 def _at_test_rows(fit: partial[Fitted], split: Split) -> FloatArray:
     return fit(split).at_rows(split.test)
-
-
-def _difference(means: FloatArray, estimand: Estimand) -> FloatArray:
-    """From a column for each arm; or from one column, which is the effect already."""
-    if means.shape[1] == 1:
-        return means[:, 0]
-    return means[:, estimand.arm] - means[:, estimand.reference]
 
 
 def autoc_multiples(priorities: FloatArray, weights: FloatArray) -> FloatArray:
@@ -262,13 +254,12 @@ def autoc_multiples(priorities: FloatArray, weights: FloatArray) -> FloatArray:
 
 def sequential_autoc(fit: ConditionalFit) -> Estimate:
     """The AUTOC of each fold, with priorities from the folds before it, averaged over the folds."""
-    values, weights = np.zeros(len(fit.fold)), fit.study.row_weights
+    values = np.zeros(len(fit.fold))
     for k in range(1, fit.fold.max() + 1):
         rows = fit.fold == k
-        scores = fit.robust_scores[rows] - np.average(
-            fit.robust_scores[rows], weights=weights[rows]
-        )
-        values[rows] = autoc_multiples(fit.sequential[rows, k - 1], weights[rows]) * scores
+        scores, weights = fit.robust_scores[rows], fit.study.row_weights[rows]
+        multiples = autoc_multiples(fit.sequential[rows, k - 1], weights)
+        values[rows] = multiples * (scores - np.average(scores, weights=weights))
     return fit.sequential_mean(values)
 
 

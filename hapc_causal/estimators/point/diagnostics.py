@@ -1,17 +1,14 @@
 """Checking the fits of a continuous or binary outcome: cautions, tables and plots."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
-from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.causal.analysis import ArmAnalysis
-from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.checks.reliability import (
     design_cautions,
@@ -24,7 +21,7 @@ from hapc_causal.data.notes import Note
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.point.analysis import PointAnalysis
 from hapc_causal.hal.regression import SMALLEST_PROBABILITY, risk
-from hapc_causal.hal.spec import check_choice
+from hapc_causal.hal.spec import check_choice, is_count
 from hapc_causal.report import plots
 from hapc_causal.report.diagnostics import WeightingDiagnostics
 
@@ -73,7 +70,7 @@ def _overlap_advice(study: Study, rare_arms: set[int]) -> Note:
     return Note("report_other_estimand", estimand=None)
 
 
-def _impossible_risks(analysis: ArmAnalysis) -> list[Note]:
+def _impossible_risks(analysis: PointAnalysis) -> list[Note]:
     risks = [one for one in analysis.estimands() if one.scale == "logit"]
     return [
         Note("impossible_risk", arm=analysis.study.level(one.arm), risk=risk.value)
@@ -82,7 +79,6 @@ def _impossible_risks(analysis: ArmAnalysis) -> list[Note]:
     ]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Diagnostics(WeightingDiagnostics):
     """Checks of an analysis, reached as ``result.diagnostics``.
 
@@ -115,8 +111,18 @@ class Diagnostics(WeightingDiagnostics):
             For each ``nuisance`` and ``bin``: its ``count``, and the mean ``predicted`` and
             ``observed``.
         """
-        n_bins = _positive("n_bins", n_bins)
-        return self._mean(lambda analysis: _calibration(analysis, n_bins), "nuisance", "bin")
+        shares, rows = np.linspace(0, 1, _positive("n_bins", n_bins) + 1)[1:-1], []
+        for nuisance, predicted, seen, weights in self._predicted_and_seen():
+            weights = np.repeat(weights, seen.shape[1])
+            pairs = np.column_stack([predicted.ravel(), seen.ravel()])
+            # Tied predictions share a bin, so that the order of the rows cannot matter.
+            bins = np.searchsorted(np.quantile(predicted, shares), predicted.ravel())
+            for number in np.unique(bins):
+                inside = bins == number
+                means = np.average(pairs[inside], axis=0, weights=weights[inside])
+                rows.append((nuisance, number + 1, inside.sum(), *means))
+        table = pd.DataFrame(rows, columns=["nuisance", "bin", "count", "predicted", "observed"])
+        return table.groupby(["nuisance", "bin"], sort=False, as_index=False).mean()
 
     def risks(self) -> pd.DataFrame:
         """Score the initial fits. The risk is held out unless ``n_folds=1``.
@@ -126,7 +132,17 @@ class Diagnostics(WeightingDiagnostics):
         DataFrame
             For each ``nuisance``: the ``loss``, the fit's ``risk``, and the ``risk_of_mean``.
         """
-        return self._mean(_held_out_risks, "nuisance", "loss")
+        rows = []
+        for nuisance, predicted, seen, weights in self._predicted_and_seen():
+            logistic = nuisance != "outcome" or self._analyses[0].study.binary_outcome
+            constant = np.average(seen, axis=0, weights=weights)
+            both = np.array(np.broadcast_arrays(predicted, constant))
+            if logistic:
+                both = both.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY)
+            loss = "log loss" if logistic else "mean squared error"
+            rows.append((nuisance, loss, *risk(seen, both, weights, logistic)))
+        table = pd.DataFrame(rows, columns=["nuisance", "loss", "risk", "risk_of_mean"])
+        return table.groupby(["nuisance", "loss"], sort=False, as_index=False).mean()
 
     def risk_by_order(self) -> pd.DataFrame:
         """Profile the risk within the training folds over interaction orders.
@@ -159,16 +175,9 @@ class Diagnostics(WeightingDiagnostics):
             its log) would fall without the row; and the row's ``variance_share``. Of imputed
             data sets, it is from the one in which that share is greatest.
         """
-        tables = [_influence(one, one.find(estimand)) for one in self._analyses]
-        table = pd.concat(tables)
-        order = np.argsort(-table["variance_share"].to_numpy(), kind="stable")
-        # Across imputed data sets, identify a row by its index label and its occurrence of that.
-        labels = np.split(pd.factorize(table.index, use_na_sentinel=False)[0], len(tables))
-        rows = [
-            own * len(own) + pd.Series(own).groupby(own).cumcount().to_numpy() for own in labels
-        ]
-        table = table.iloc[order[~pd.Index(np.concatenate(rows)[order]).duplicated()]]
-        return table.iloc[: _positive("n_rows", n_rows)]
+        table = pd.concat(_influence(one, estimand) for one in self._analyses)
+        table = table.sort_values("variance_share", ascending=False, kind="stable")
+        return table[~table.index.duplicated()].droplevel(-1).head(_positive("n_rows", n_rows))
 
     def plot_calibration(self, nuisance: str = "propensity", ax: "Axes | None" = None) -> "Axes":
         """Plot :meth:`calibration` for "outcome", "propensity" or "observation", with its risk."""
@@ -192,60 +201,28 @@ class Diagnostics(WeightingDiagnostics):
         name = self._analyses[0].find(estimand).name
         return plots.influential_rows(self.influential_rows(estimand, n_rows), name, ax)
 
+    def _predicted_and_seen(self) -> Iterator[tuple[str, FloatArray, FloatArray, FloatArray]]:
+        """Each fit's nuisance, its predictions and targets by class, and the rows' weights."""
+        for analysis in self._analyses:
+            study = analysis.study
+            own = np.arange(len(study.arm)), study.arm
+            seen, weights = study.observed, study.row_weights
+            first, arms = int(len(study.arms) == 2), np.eye(len(study.arms))[study.arm]
+            for fits in analysis.repeats:
+                predicted = fits.outcome[own][seen, None]
+                yield "outcome", predicted, study.outcome[seen, None], weights[seen]
+                yield "propensity", fits.propensity[:, first:], arms[:, first:], weights
+                if fits.observed is not None:
+                    yield "observation", fits.observed[own][:, None], 1.0 * seen[:, None], weights
+
 
 def _positive(option: str, value: Any) -> int:
-    if not isinstance(value, Integral) or int(value) < 1:
+    if not is_count(value, 1):
         raise ValueError(f"{option} must be a positive integer, not {value!r}.")
-    return int(value)
+    return value
 
 
-def _predicted_and_seen(
-    study: Study, fits: InitialFits
-) -> Iterator[tuple[str, FloatArray, FloatArray, FloatArray]]:
-    """Each nuisance's predictions and targets, a column for each class, and the rows' weights."""
-    own = np.arange(len(study.arm)), study.arm
-    seen, weights = study.observed, study.row_weights
-    yield "outcome", fits.outcome[own][seen, None], study.outcome[seen, None], weights[seen]
-    first = 1 if len(study.arm_levels) == 2 else 0
-    arms = np.eye(len(study.arm_levels))[study.arm]
-    yield "propensity", fits.propensity[:, first:], arms[:, first:], weights
-    if fits.observed is not None:
-        yield "observation", fits.observed[own][:, None], 1.0 * seen[:, None], weights
-
-
-def _held_out_risks(analysis: ArmAnalysis) -> pd.DataFrame:
-    study, rows = analysis.study, []
-    for fits in analysis.repeats:
-        for nuisance, predicted, seen, weights in _predicted_and_seen(study, fits):
-            logistic = nuisance != "outcome" or study.binary_outcome
-            constant = np.broadcast_to(np.average(seen, axis=0, weights=weights), seen.shape)
-            both = np.array([predicted, constant])
-            if logistic:
-                both = both.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY)
-            loss = "log loss" if logistic else "mean squared error"
-            rows.append((nuisance, loss, *risk(seen, both, weights, logistic)))
-    table = pd.DataFrame(rows, columns=["nuisance", "loss", "risk", "risk_of_mean"])
-    return table.groupby(["nuisance", "loss"], sort=False, as_index=False).mean()
-
-
-def _calibration(analysis: ArmAnalysis, n_bins: int) -> pd.DataFrame:
-    rows = []
-    for fits in analysis.repeats:
-        for nuisance, predicted, seen, weights in _predicted_and_seen(analysis.study, fits):
-            weights = np.repeat(weights, seen.shape[1])
-            pairs = np.column_stack([predicted.ravel(), seen.ravel()])
-            # Tied predictions share a bin, so that the order of the rows cannot matter.
-            edges = np.quantile(pairs[:, 0], np.linspace(0, 1, n_bins + 1)[1:-1])
-            bins = np.searchsorted(edges, pairs[:, 0])
-            for number in np.unique(bins):
-                inside = bins == number
-                means = np.average(pairs[inside], axis=0, weights=weights[inside])
-                rows.append((nuisance, number + 1, inside.sum(), *means))
-    table = pd.DataFrame(rows, columns=["nuisance", "bin", "count", "predicted", "observed"])
-    return table.groupby(["nuisance", "bin"], sort=False, as_index=False).mean()
-
-
-def _risk_by_order(analysis: ArmAnalysis) -> pd.DataFrame:
+def _risk_by_order(analysis: PointAnalysis) -> pd.DataFrame:
     fold = ["nuisance", "repeat", "fold"]
     tried = analysis.selection().dropna(subset=["max_degree", "risk"])
     best = tried.groupby([*fold, "max_degree"], as_index=False)["risk"].min()
@@ -258,8 +235,9 @@ def _risk_by_order(analysis: ArmAnalysis) -> pd.DataFrame:
     return table.astype({"max_degree": int})
 
 
-def _influence(analysis: ArmAnalysis, key: Estimand) -> pd.DataFrame:
-    study = analysis.study
+def _influence(analysis: PointAnalysis, estimand: Any) -> pd.DataFrame:
+    """Its index has each row's label and occurrence of that, which imputed data sets share."""
+    study, key = analysis.study, analysis.find(estimand)
     values = np.mean([one.influence for one in analysis.influence(key)], axis=0)
     own = np.arange(len(values)), study.arm
     columns = {
@@ -270,4 +248,5 @@ def _influence(analysis: ArmAnalysis, key: Estimand) -> pd.DataFrame:
         "pull": values / len(values),
         "variance_share": values**2 / (values @ values or 1.0),
     }
-    return pd.DataFrame(columns, index=study.index.copy())
+    table = pd.DataFrame(columns, index=study.index)
+    return table.set_index(table.groupby(pd.factorize(table.index)[0]).cumcount(), append=True)

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -11,11 +10,11 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
-from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.intervals import Estimate
 from hapc_causal.data.columns import Numbers
 from hapc_causal.data.frames import Frame
 from hapc_causal.data.notes import Notes
+from hapc_causal.data.study import Study
 from hapc_causal.estimators.point.conditional import (
     Branch,
     ConditionalFit,
@@ -44,21 +43,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _MAX_DEPTH, _N_GROUPS, _IMPORTANCE_ROWS = 4, 5, 1000
-
-
-def fit_conditional_effects(
-    summary: Summary, estimand: Estimand, modifiers: Any
-) -> "ConditionalEffects":
-    analysis: Any = summary.analysis
-    covariates = list(analysis.study.covariate_frame)
-    names = (
-        covariates if modifiers is None else analysis.study.find_covariates(modifiers, "modifiers")
-    )
-    if not names:
-        raise ValueError("There are no modifiers for the effect to vary with. Name some, from W.")
-    if not analysis.repeats[0].fold.any():
-        raise ValueError("Conditional effects need held-out rows. Fit again with n_folds above 1.")
-    return ConditionalEffects(ConditionalFit(analysis, estimand, names), summary)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -92,7 +76,7 @@ class ConditionalEffects(Printed):
             If some rows are outside the study's support.
         """
         fit, analysis = self._fit, self._fit.analysis
-        X, index = _read_rows(fit, df)
+        X, index = _read_rows(fit.study, df)
         limit = 1 if fit.study.binary_outcome else np.inf
         values = (fit.held_out if df is None else fit.predict(X)).clip(-limit, limit)
         errors = fit.std_errors(X)
@@ -112,7 +96,7 @@ class ConditionalEffects(Printed):
         Estimate
             The AUTOC, which is 0 if the effect is constant, and its two-sided ``p_value``.
         """
-        return self._autoc
+        return sequential_autoc(self._fit)
 
     def importance(self) -> pd.DataFrame:
         """Measure how much the fitted effect depends on each modifier.
@@ -184,11 +168,7 @@ class ConditionalEffects(Printed):
         if not isinstance(cost, Real) or not np.isfinite(float(cost)):
             raise ValueError(f"cost must be one number, in units of the outcome, not {cost!r}.")
         found = learn_rule(self._fit, 1 if better == "higher" else -1, float(cost), depth)
-        return TreatmentRule(*found, self, better, float(cost))
-
-    @cached_property
-    def _autoc(self) -> Estimate:
-        return sequential_autoc(self._fit)
+        return TreatmentRule(*found, self._fit, self._summary, better, float(cost))
 
     def _groups(self) -> Iterator[tuple[str, float, Estimate]]:
         """For each fifth of the rows: a label, its mean fitted effect, and its estimate."""
@@ -239,7 +219,8 @@ class TreatmentRule(Printed):
     gain: Estimate
     _tree: Tree
     _against_everyone: bool
-    _effects: ConditionalEffects
+    _fit: ConditionalFit
+    _summary: Summary
     _better: str
     _cost: float
 
@@ -256,22 +237,21 @@ class TreatmentRule(Printed):
         Series of shape (n_rows,)
             A level of the treatment, on the index of ``df``.
         """
-        fit = self._effects._fit
-        X, index = _read_rows(fit, df)
-        arms = np.take(fit.estimand.arms, treats(self._tree, X))
-        levels = pd.Index(fit.study.arm_levels, tupleize_cols=False)
-        return pd.Series(levels[arms].array, index, name=fit.study.treatment_name)
+        study = self._fit.study
+        X, index = _read_rows(study, df)
+        arms = np.take(self._fit.estimand.arms, treats(self._tree, X))
+        levels = pd.Index(study.arm_levels, tupleize_cols=False)
+        return pd.Series(levels[arms].array, index, name=study.treatment_name)
 
     def _page(self) -> Page:
-        fit, summary = self._effects._fit, self._effects._summary
+        fit, summary = self._fit, self._summary
         tree = self._lines(self._tree, np.ones(len(fit.fold), dtype=bool))
-        baseline = summary.wording(fit.study.level(fit.estimand.arms[self._against_everyone]))
         write = number_format(fit.estimand, [self.value, self.gain])
         value, gain = (estimate_cells(fit.estimand, one, write) for one in (self.value, self.gain))
         table = [
             ["Held out", *headings(fit.analysis.level)],
             ["Mean outcome and cost" if self._cost else "Mean outcome", *value[:3], ""],
-            [f"Gain over {baseline} for all", *gain],
+            [f"Gain over {self._arm(self._against_everyone)} for all", *gain],
         ]
         cost = f", and treatment costs {self._cost:g}" if self._cost else ""
         caution = [("Caution", "The data do not show that this is better than one arm for all.")]
@@ -282,22 +262,23 @@ class TreatmentRule(Printed):
             [] if self.gain.ci[0] > 0 else caution,
         )
 
-    def _lines(self, tree: Tree, rows: BoolArray, indent: str = "") -> list[list[str]]:
+    def _arm(self, treated: bool) -> str:
+        return self._summary.wording(self._fit.study.level(self._fit.estimand.arms[treated]))
+
+    def _lines(self, tree: Tree, rows: BoolArray, indent: str = "") -> Iterator[list[str]]:
         """The tree as nested conditions, with the share of the study in each leaf."""
-        fit, wording = self._effects._fit, self._effects._summary.wording
+        study = self._fit.study
         if not isinstance(tree, Branch):
-            share = np.average(rows, weights=fit.study.row_weights)
-            return [[indent + wording(fit.study.level(fit.estimand.arms[tree])), f"{share:.0%}"]]
-        above = fit.study.covariates[:, tree.column] > tree.threshold
-        return [
-            [f"{indent}if {self._condition(tree)}:", ""],
-            *self._lines(tree.above, rows & above, indent + "    "),
-            [f"{indent}else:", ""],
-            *self._lines(tree.otherwise, rows & ~above, indent + "    "),
-        ]
+            yield [indent + self._arm(tree), f"{np.average(rows, weights=study.row_weights):.0%}"]
+            return
+        above = study.covariates[:, tree.column] > tree.threshold
+        yield [f"{indent}if {self._condition(tree)}:", ""]
+        yield from self._lines(tree.above, rows & above, indent + "    ")
+        yield [f"{indent}else:", ""]
+        yield from self._lines(tree.otherwise, rows & ~above, indent + "    ")
 
     def _condition(self, branch: Branch) -> str:
-        study, wording = self._effects._fit.study, self._effects._summary.wording
+        study, wording = self._fit.study, self._summary.wording
         term = study.covariate_names[branch.column].fields
         if "level" in term:
             return wording(term["level"])
@@ -310,12 +291,12 @@ class TreatmentRule(Printed):
         return f"{wording.name(column.name)} > {threshold}"
 
 
-def _read_rows(fit: ConditionalFit, df: Any) -> tuple[FloatArray, pd.Index]:
+def _read_rows(study: Study, df: Any) -> tuple[FloatArray, pd.Index]:
     """The encoded modifiers and the index of new rows; or with no ``df``, of the analysed rows."""
     if df is None:
-        return fit.study.covariates, fit.study.index.copy()
-    X = fit.study.encode(df, notes := Notes())
-    if n_outside := outside_support(fit.study.covariates, X).sum():
+        return study.covariates, study.index.copy()
+    X = study.encode(df, notes := Notes())
+    if n_outside := outside_support(study.covariates, X).sum():
         notes.warn("rows_outside_support", n=n_outside)
     warn_of(notes.warnings)
     return X, Frame(df).index.copy()
@@ -345,11 +326,11 @@ class TransportedEffects(Estimates):
             f"study's {analysis.study.observed.sum():,} count as {analysis.effective_size():,.0f}."
         )
         assumed = "W holds every modifier of the effect that differs between the two populations."
-        warnings = dict.fromkeys(self._wording(one) for notes in self._cautions for one in notes)
-        facts = [*(("Warning", text) for text in warnings), ("Assumption", assumed)]
-        treatment, outcome = (
-            self._wording.name(analysis.study.treatment_name),
-            summary.outcome(estimands[0]),
+        warnings = [("Warning", text) for text in self._caution_texts()]
+        treatment = self._wording.name(analysis.study.treatment_name)
+        return Page(
+            f"Effect of {treatment} on {summary.outcome(estimands[0])}, in the target population",
+            sizes,
+            [table],
+            [*warnings, ("Assumption", assumed), *summary.pooling_fact()],
         )
-        title = f"Effect of {treatment} on {outcome}, in the target population"
-        return Page(title, sizes, [table], [*facts, *summary.pooling_fact()])

@@ -1,7 +1,7 @@
 """What `tmle` and `aipw` return."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -24,15 +24,12 @@ from hapc_causal.checks.reliability import sparse_outcomes
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.data.predictions import prediction_keys
 from hapc_causal.estimators.point.analysis import PointAnalysis
+from hapc_causal.estimators.point.conditional import ConditionalFit
 from hapc_causal.estimators.point.diagnostics import (
     Diagnostics,
     clip_extreme_predictions,
 )
-from hapc_causal.estimators.point.heterogeneity import (
-    ConditionalEffects,
-    TransportedEffects,
-    fit_conditional_effects,
-)
+from hapc_causal.estimators.point.heterogeneity import ConditionalEffects, TransportedEffects
 from hapc_causal.estimators.point.transport import transport
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import RowEffects
@@ -172,7 +169,9 @@ class CausalResult(Result, RowEffects):
             raise ValueError(f"There are several arms. Name one, as in arm={levels[1]!r}.")
         estimand = self._find("ATE" if arm is None else ("ATE", arm))
         with explained_memory_errors():
-            return fit_conditional_effects(self._summary, estimand, modifiers)
+            return ConditionalEffects(
+                ConditionalFit(self._analysis, estimand, modifiers), self._summary
+            )
 
     def transport(
         self, target: Any, weights: Hashable | None = None, cluster: Hashable | None = None
@@ -211,10 +210,10 @@ class CausalResult(Result, RowEffects):
         9
         """
         notes = Notes()
-        # A trial's fits keep its probabilities, but nobody was randomised to the target.
-        sources = (replace(one, study=replace(one.study, trial=None)) for one in self._analyses)
         with explained_memory_errors():
-            analyses = tuple(transport(one, target, weights, cluster, notes) for one in sources)
+            analyses = tuple(
+                transport(one, target, weights, cluster, notes) for one in self._analyses
+            )
         cautions = tuple([*notes.warnings, *one.cautions()] for one in analyses)
         warn_of(note for found in cautions for note in found)
         return TransportedEffects(analyses, cautions, self._wording)
@@ -298,15 +297,10 @@ class CausalResult(Result, RowEffects):
             estimation.append(Note("overlap_weights"))
         if "ATO" in names and gaps:
             estimation.append(truncation_note(analysis, Note("probability_of_outcome")))
-        estimator, treatment = analysis.call.estimator, study.treatment_name
+        estimator, note = analysis.call.estimator, partial(Note, treatment=study.treatment_name)
         return Details(
-            title=Note(
-                "point_title",
-                treatment=treatment,
-                outcome=study.outcome_name,
-                method=estimator.upper(),
-            ),
-            aim=Note(f"{estimator}_aim", treatment=treatment, outcome=outcome_note(study)),
+            title=note("point_title", outcome=study.outcome_name, method=estimator.upper()),
+            aim=note(f"{estimator}_aim", outcome=outcome_note(study)),
             estimation=estimation,
         )
 

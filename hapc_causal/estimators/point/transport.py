@@ -6,7 +6,7 @@ and the target has 1 - p. The target's mean under a is that arm's mean among the
 as the ATT compares means among the treated, and its clever covariate is (1 - p) / (p g_a).
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -15,7 +15,8 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
-from hapc_causal.causal.estimands import MEANS, RATIOS, Mean
+from hapc_causal.causal.analysis import Analysis
+from hapc_causal.causal.estimands import Mean
 from hapc_causal.causal.folds import Folds, cross_fit
 from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.models import Models
@@ -39,8 +40,7 @@ class TransportAnalysis(PointAnalysis):
 
     source: Study
 
-    offered = (*MEANS, "ATE", *RATIOS)
-    reported = (*MEANS, "ATE", "RR", "OR")
+    offered, reported = Analysis.offered, Analysis.reported
 
     @property
     def compared(self) -> Study:
@@ -50,12 +50,14 @@ class TransportAnalysis(PointAnalysis):
     def in_target(self) -> BoolArray:
         return self.study.arm == len(self.source.arms)
 
-    def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
-        return super().means([key._replace(among=len(self.source.arms)) for key in keys], rows)
+    def mean(self, fits: InitialFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
+        return super().mean(fits, weights, key._replace(among=len(self.source.arms)))
 
     def effective_size(self) -> float:
         """That of the study's rows with an outcome, once weighted to stand for the target."""
-        return effective_size(self.study.row_weights * self._odds() * self.study.observed)
+        of_target = self.mean_propensity()[:, -1]
+        odds = of_target / (1 - of_target).clip(self.bounds[:-1].sum())
+        return effective_size(self.study.row_weights * odds * self.study.observed)
 
     def cautions(self) -> list[Note]:
         """Whether the study fails to overlap the target."""
@@ -68,10 +70,6 @@ class TransportAnalysis(PointAnalysis):
         if share <= MOST_AT_BOUND and size >= LEAST_EFFECTIVE_SHARE * unweighted:
             return []
         return [Note("poor_target_overlap", share=share, n=study.observed.sum(), size=size)]
-
-    def _odds(self) -> FloatArray:
-        of_target = self.mean_propensity()[:, -1]
-        return of_target / (1 - of_target).clip(self.bounds[:-1].sum())
 
 
 def transport(
@@ -115,11 +113,8 @@ def transport(
         repeats.append(
             InitialFits(values["outcome"], propensity, None, fold=fold, selection=selection)
         )
-    repeats, n_clipped = clip_extreme_predictions(study, repeats)
-    bounds = propensity_bounds(study)
-    return TransportAnalysis(
-        study, repeats, bounds, call, analysis.targeted, n_clipped, source=source
-    )
+    repeats, bounds = clip_extreme_predictions(study, repeats)[0], propensity_bounds(study)
+    return TransportAnalysis(study, repeats, bounds, call, analysis.targeted, source=source)
 
 
 def _stacked(source: Study, X: FloatArray, weights: FloatArray, units: IntArray) -> Study:
@@ -133,6 +128,8 @@ def _stacked(source: Study, X: FloatArray, weights: FloatArray, units: IntArray)
         outcome=np.append(np.full(n_rows, np.nan), source.outcome),
         index=pd.RangeIndex(n_rows + len(source.arm)),
         n_sampled=source.n_sampled + n_units,
+        # A trial's fits keep its probabilities, but nobody was randomised to the target.
+        trial=None,
     )
     if np.ptp(weights) or source.weights is not None:
         study = replace(study, weights=np.append(weights / weights.mean(), source.row_weights))
