@@ -9,10 +9,9 @@ Bayes' rule the ratio of the mediators' densities is one of odds, so the influen
 (Tchetgen Tchetgen and Shpitser 2012; Zheng and van der Laan 2012). With a = b it is `tmle`'s.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import permutations
-from typing import Self, cast
+from typing import Any, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -23,41 +22,8 @@ from hapc_causal.causal.analysis import Analysis, ArmAnalysis, estimate
 from hapc_causal.causal.estimands import MEANS, NATURAL_EFFECTS, RATIOS, Estimand, Mean, ratio_name
 from hapc_causal.causal.influence import InfluenceEstimate, Step, sequential_mean
 from hapc_causal.causal.intervals import Estimate, combine, infer, with_study_outcomes
-from hapc_causal.causal.weights import effective_size, propensity_bounds
-from hapc_causal.data.study import Study
-from hapc_causal.estimators.mediation.nuisances import MediationFits, Mediators
-
-_TINY = np.finfo(float).eps
-
-
-def inverse_outcome_weights(fits: MediationFits, a: int, b: int) -> FloatArray:
-    """One over the outcome's clever covariate, for every row. The bound applies to this."""
-    probability = fits.propensity[:, b] * (1.0 if fits.observed is None else fits.observed[:, a])
-    given_mediators = fits.propensity_given_mediators.clip(_TINY)
-    return probability * given_mediators[:, a] / given_mediators[:, b]
-
-
-def outcome_weights(
-    study: Study, fits: MediationFits, bounds: FloatArray, a: int, b: int
-) -> FloatArray:
-    own = (study.arm == a) & study.observed
-    return own / inverse_outcome_weights(fits, a, b).clip(max(bounds[a], _TINY))
-
-
-def natural_mean(
-    study: Study, fits: MediationFits, bounds: FloatArray, weights: FloatArray, a: int, b: int
-) -> InfluenceEstimate:
-    """The mean under arm a with arm b's mediators, among the rows whose weight is not zero."""
-    span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
-    h = weights * outcome_weights(study, fits, bounds, a, b)
-    outcome = Step.of(fits.outcome[:, a], study.outcome, h, weights, span)
-    h = weights * (study.arm == b) / fits.propensity[:, b].clip(max(bounds[b], _TINY))
-    nested = Step.of(fits.nested[:, a, b], outcome.fit, h, weights, span)
-    corrections = outcome.h * outcome.residuals + nested.h * nested.residuals
-    parts = nested.part(weights), outcome.part(h * weights.sum() / h.sum())
-    mean = sequential_mean(nested.fit, weights, corrections, parts)
-    return with_study_outcomes(mean, study, outcome.h)
-
+from hapc_causal.causal.weights import overlap_table, propensity_bounds, residual_weights
+from hapc_causal.estimators.mediation.nuisances import MediationFits
 
 _EFFECTS = ("ATE", *NATURAL_EFFECTS)
 _DIFFERENCES = (*MEANS, "EY10", "EY01", *_EFFECTS)
@@ -66,7 +32,7 @@ _DIFFERENCES = (*MEANS, "EY10", "EY01", *_EFFECTS)
 @dataclass(frozen=True, eq=False)
 class MediationAnalysis(ArmAnalysis):
     repeats: Sequence[MediationFits]
-    mediators: Mediators
+    mediators: list[Hashable]
 
     offered = (*_DIFFERENCES, *(ratio_name(one, ratio) for ratio in RATIOS for one in _EFFECTS))
     reported = (*_DIFFERENCES, *(ratio_name(one, "RR") for one in _EFFECTS))
@@ -75,20 +41,26 @@ class MediationAnalysis(ArmAnalysis):
 
     def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
         weights = self.study.row_weights * rows
-        for key in keys:
-            yield [
-                natural_mean(self.study, fits, self.bounds, weights, key.arm, key.mediator_arm)
-                for fits in self.repeats
-            ]
+        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
+
+    def mean(self, fits: MediationFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
+        study, a, b = self.study, key.arm, key.mediator_arm
+        span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
+        h = self.informative(a) * residual_weights(fits.with_mediators_of([b]), self.bounds, a)
+        outcome = Step.of(fits.outcome[:, a], study.outcome, weights * h, weights, span)
+        h = (study.arm == b) * residual_weights(replace(fits, observed=None), self.bounds, b)
+        nested = Step.of(fits.nested[:, a, b], outcome.fit, weights * h, weights, span)
+        corrections = outcome.h * outcome.residuals + nested.h * nested.residuals
+        parts = nested.part(weights), outcome.part(nested.h * weights.sum() / nested.h.sum())
+        mean = sequential_mean(nested.fit, weights, corrections, parts)
+        return with_study_outcomes(mean, study, outcome.h)
 
     def compare(
         self, estimand: Estimand, *means: list[InfluenceEstimate]
     ) -> list[InfluenceEstimate]:
         """The repeats are shifted together, so that their median is what their mean was."""
         repeats = super().compare(estimand, *means)
-        values = [one.value for one in repeats]
-        shift = float(np.mean(values) - np.median(values))
-        return [replace(one, value=one.value + shift) for one in repeats]
+        return _with_median(repeats, np.mean([one.value for one in repeats]))
 
     def unadjusted(self) -> Self:
         fits = cast(MediationFits, self.unadjusted_fits())
@@ -101,38 +73,34 @@ class MediationAnalysis(ArmAnalysis):
         repeats = [replace(one, propensity_given_mediators=one.propensity) for one in self.repeats]
         return replace(self, repeats=repeats)
 
+    def with_mediators_of(self, arms: list[int]) -> Self:
+        return replace(self, repeats=[fits.with_mediators_of(arms) for fits in self.repeats])
+
     def weights(self, estimand: Estimand) -> FloatArray:
         """Each row's weight: in the cross-world mean, if the estimand has one for its arm."""
-        study = self.study
-        crossed = {
-            key.arm: key.mediator_arm for key in estimand.means if key.arm != key.mediator_arm
-        }
-        by_repeat = [
-            [outcome_weights(study, fits, self.bounds, a, crossed.get(a, a)) for a in study.arms]
-            for fits in self.repeats
-        ]
-        return study.row_weights * np.mean(by_repeat, axis=0).sum(axis=0)
+        crossed = {a: b for a, b, *_ in estimand.means if a != b}
+        arms = [crossed.get(a, a) for a in self.study.arms]
+        return ArmAnalysis.weights(self.with_mediators_of(arms), estimand)
 
     def settings(self) -> dict[str, object]:
-        return super().settings() | {"the mediators": sorted(self.mediators.frame, key=str)}
+        return super().settings() | {"the mediators": sorted(self.mediators, key=str)}
 
     def mediator_overlap(self) -> pd.DataFrame:
         """How well the rows of each ``arm`` stand for the ``mediators_of`` another."""
-        study, rows = self.study, []
+        study, tables = self.study, {}
         # A user's low bound must not hide the problem.
         bounds = np.maximum(self.bounds, propensity_bounds(study))
-        for fits in self.repeats:
-            for a, b in permutations(study.arms, 2):
-                weights = study.row_weights * outcome_weights(study, fits, self.bounds, a, b)
-                target = study.row_weights * (study.arm == b)
-                at_bound = np.average(
-                    inverse_outcome_weights(fits, a, b) < bounds[a], weights=target
-                )
-                largest = weights.max() / weights.sum()
-                rows.append((a, b, at_bound, effective_size(weights), largest))
-        keys = ["arm", "mediators_of"]
-        columns = [*keys, "share_at_bound", "effective_size", "largest_weight_share"]
-        return pd.DataFrame(rows, columns=columns).groupby(keys, as_index=False).mean()
+        for b in study.arms:
+            chances = self.with_mediators_of([b]).probabilities()
+            rare, target = np.mean(chances < bounds, axis=0), study.row_weights * (study.arm == b)
+            table = overlap_table(study, chances, self.bounds, bounds)
+            tables[b] = table.assign(share_at_bound=target @ rare / target.sum()).drop(b)
+        return pd.concat(tables, names=["mediators_of"]).swaplevel().sort_index().reset_index()
+
+
+def _with_median(repeats: list[InfluenceEstimate], median: Any) -> list[InfluenceEstimate]:
+    shift = float(median - np.median([one.value for one in repeats]))
+    return [replace(one, value=one.value + shift) for one in repeats]
 
 
 # Limits further than this many standard errors from the estimate are taken to be infinite.
@@ -170,11 +138,9 @@ def proportion(analyses: Sequence[Analysis], part: Estimand) -> Proportion:
     def difference(share: float) -> Estimate:
         found = []
         for analysis, repeats in zip(analyses, pairs, strict=True):
-            gaps = [nie - ate * share for nie, ate in repeats]
             # A difference of medians is not the median of the differences.
-            parts, totals = np.transpose([(nie.value, ate.value) for nie, ate in repeats])
-            shift = np.median(parts) - share * np.median(totals) - np.median(parts - share * totals)
-            gaps = [replace(one, value=one.value + shift) for one in gaps]
+            nie, ate = analysis.estimate([part, whole])
+            gaps = _with_median([a - b * share for a, b in repeats], nie.value - share * ate.value)
             found.append(infer(gaps, analysis.design, analysis.level))
         return combine(found).estimate
 

@@ -65,7 +65,7 @@ def _poor_mediator_overlap(analysis: MediationAnalysis) -> list[Note]:
     arm = int(worst["arm"])
     caution = Note(
         "poor_mediator_overlap",
-        mediators=list(analysis.mediators.frame),
+        mediators=analysis.mediators,
         share=worst["share_at_bound"],
         other=study.level(int(worst["mediators_of"])),
         arm=study.level(arm),
@@ -187,7 +187,7 @@ class MediationResult(Result, Effects):
 
     def _details(self, estimands: Sequence[Estimand]) -> Details:
         analysis, study, parts = self._analysis, self._analysis.study, self._parts(estimands)
-        mediators, overlap = list(analysis.mediators.frame), analysis.mediator_overlap()
+        mediators, overlap = analysis.mediators, analysis.mediator_overlap()
         note = partial(
             Note, treatment=study.treatment_name, mediators=mediators, several=len(mediators) > 1
         )
@@ -359,7 +359,7 @@ def mediation_tmle(
 
     study, mediators = read_mediation(df, A, M, Y, W, reading)
     bounds = propensity_bounds(study, propensity_bound)
-    repeats = fit_mediation(study, mediators, assign_folds(study, splitting), fitting)
+    repeats = list(fit_mediation(study, mediators, assign_folds(study, splitting), fitting))
     call = Call.of("mediation_tmle", fitting, inference)
-    analysis = MediationAnalysis(study, repeats, bounds, call, mediators)
+    analysis = MediationAnalysis(study, repeats, bounds, call, mediators.names)
     return MediationResult._checked(analysis, mediation_cautions)

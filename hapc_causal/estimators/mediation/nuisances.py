@@ -1,42 +1,32 @@
 """The mediators, and the fits that are made with and without them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit
-from hapc_causal.causal.models import Model, Models, approximations, single_member
-from hapc_causal.causal.nuisances import GIVEN, FoldFit, InitialFits, Responses, join_folds
+from hapc_causal.causal.models import Model, Models, approximations
+from hapc_causal.causal.nuisances import FoldFit, InitialFits, Responses, join_folds
 from hapc_causal.checks.study import read_study
 from hapc_causal.checks.variables import check_restatement, note_strays
 from hapc_causal.data.columns import Column, Numbers, as_measurement, read_column, stored
 from hapc_causal.data.covariates import encode_covariates
 from hapc_causal.data.frames import Frame, Rows
-from hapc_causal.data.notes import Note, Notes
+from hapc_causal.data.notes import Notes
 from hapc_causal.data.study import Outcome, ReadingOptions, Study, read_outcome
 
 
 @dataclass(frozen=True)
 class Mediators(Outcome):
-    """The outcome, and the mediators encoded as covariates are."""
+    """The outcome, and the mediators with their ``names``, encoded as covariates are."""
 
+    names: list[Hashable]
     encoded: FloatArray
-    encoded_names: tuple[Note, ...]
-    frame: pd.DataFrame
-
-    def added_to(self, study: Study) -> Study:
-        """The study with the mediators among its covariates."""
-        return replace(
-            study,
-            covariates=np.hstack([study.covariates, self.encoded]),
-            covariate_names=study.covariate_names + self.encoded_names,
-            covariate_frame=pd.concat([study.covariate_frame, self.frame], axis=1),
-        )
 
 
 def read_mediation(
@@ -51,16 +41,14 @@ def read_mediation(
         columns = [_read_mediator(name, rows, notes) for name in names]
         check_restatement(columns, Numbers(Y, outcome.values), notes, "mediator_restates_outcome")
         try:
-            encoded, encoded_names, frame = encode_covariates(columns, len(outcome.values), notes)
+            encoded = encode_covariates(columns, len(outcome.values), notes)[0]
         except ValueError as error:
             raise ValueError(f"M is read as W is, with the same limits. {error}") from error
         responses = outcome.responses | {
             one.name: one.values if isinstance(one, Numbers) else 1.0 * one.sorted().codes
             for one in columns
         }
-        return Mediators(
-            Y, outcome.values, outcome.levels, responses, encoded, encoded_names, frame
-        )
+        return Mediators(Y, outcome.values, outcome.levels, responses, names, encoded)
 
     return read_study(df, A, {"Y": [Y], "M": names}, W, options, read)
 
@@ -101,53 +89,48 @@ class MediationFits(InitialFits):
     propensity_given_mediators: FloatArray
     nested: FloatArray
 
+    def with_mediators_of(self, arms: list[int]) -> Self:
+        """The fits whose usual weights give each arm a the mediators of b, its entry in ``arms``.
+
+        Its propensity is then g_b e_a / e_b. A single entry serves every arm.
+        """
+        e = self.propensity_given_mediators.clip(np.finfo(float).eps)
+        return replace(self, propensity=self.propensity[:, arms] * e / e[:, arms])
+
 
 def fit_mediation(
     study: Study, mediators: Mediators, folds: IntArray, options: FittingOptions
-) -> list[MediationFits]:
-    builders = Models(study, options), Models(mediators.added_to(study), options)
-    q, q_mediated = (one.choose(options.outcome_learner, "outcome_learner") for one in builders)
-    g, g_mediated = (
-        one.choose(options.propensity_learner, "propensity_learner") for one in builders
-    )
-    data = Responses(study.arm, len(study.arms), study.outcome, study.binary_outcome)
-    jobs: dict[str, Any] = {
-        "outcome": partial(_fit_outcome, data, q, q_mediated),
-        "propensity": partial(data.fit_fold, g, "propensity"),
-        GIVEN_MEDIATORS: partial(data.fit_fold, g_mediated, GIVEN_MEDIATORS),
-    }
-    models = [q, q_mediated, g, g_mediated]
-    if study.trial is not None:
-        if study.trial.small_blocks and not (study.trial.stated or study.trial.uniform):
+) -> Iterator[MediationFits]:
+    with_mediators = replace(study, covariates=np.hstack([study.covariates, mediators.encoded]))
+    both, trial = (Models(study, options), Models(with_mediators, options)), study.trial
+    q, q_mediated = (one.choose(options.outcome_learner, "outcome_learner") for one in both)
+    g, g_mediated = (one.choose(options.propensity_learner, "propensity_learner") for one in both)
+    models = {"propensity": g, GIVEN_MEDIATORS: g_mediated}
+    if trial is not None:
+        if trial.small_blocks and not (trial.stated or trial.uniform):
             raise ValueError(
                 f"The arms' shares differ between the small blocks of {study.strata_name!r}, and "
                 "the mediators' models must see that. Pass trial= a column of the probabilities."
             )
-        jobs["propensity"] = partial(_by_design, study.trial.probabilities)
+        del models["propensity"]
     if not study.observed.all():
-        models.append(builders[1].choose(options.observation_learner, "observation_learner"))
-        jobs["observation"] = partial(data.fit_fold, models[-1], "observation")
+        models["observation"] = both[1].choose(options.observation_learner, "observation_learner")
+    data = Responses(study.arm, len(study.arms), study.outcome, study.binary_outcome)
+    jobs: dict[str, Any] = {"outcome": partial(_fit_outcome, data, q, q_mediated)}
+    jobs |= {name: partial(data.fit_fold, model, name) for name, model in models.items()}
 
-    repeats = []
     for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
         values, selection = join_folds(fold, fitted)
-        repeats.append(
-            MediationFits(
-                values["outcome"],
-                values["propensity"],
-                values.get("observation"),
-                values[GIVEN_MEDIATORS],
-                values[NESTED],
-                fold=fold,
-                selection=selection,
-                **approximations(models),
-            )
+        yield MediationFits(
+            values["outcome"],
+            values["propensity"] if trial is None else trial.probabilities,
+            values.get("observation"),
+            values[GIVEN_MEDIATORS],
+            values[NESTED],
+            fold=fold,
+            selection=selection,
+            **approximations([q, q_mediated, *models.values()]),
         )
-    return repeats
-
-
-def _by_design(probabilities: FloatArray, split: Split) -> FoldFit:
-    return FoldFit({"propensity": probabilities[split.test]}, {"propensity": single_member(GIVEN)})
 
 
 def _fit_outcome(data: Responses, without: Model, with_mediators: Model, split: Split) -> FoldFit:
