@@ -11,7 +11,6 @@ if either Q or w is right (Kennedy et al., 2017), so it is regressed on a spline
 the curve through its residual, and through its covariates' part in that mean.
 """
 
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,12 +25,11 @@ from hapc_causal.causal import projection as spline
 from hapc_causal.causal.analysis import Analysis, Groups
 from hapc_causal.causal.estimands import Estimand, Mean, Population
 from hapc_causal.causal.influence import InfluenceEstimate, Step, fluctuate, sequential_mean
-from hapc_causal.causal.intervals import curve_table, with_study_outcomes
+from hapc_causal.causal.intervals import with_study_outcomes
 from hapc_causal.causal.projection import LeastSquares
 from hapc_causal.causal.weights import effective_size
 from hapc_causal.checks.rows import row_codes
 from hapc_causal.data.notes import Note
-from hapc_causal.data.study import Study
 from hapc_causal.estimators.exposure.exposure import FEW_VALUES, AppliedPolicy, Doses, Exposure
 from hapc_causal.estimators.exposure.nuisances import (
     ExposureFits,
@@ -48,22 +46,18 @@ class ExposureAnalysis(Analysis):
     repeats: Sequence[ExposureFits]
     exposure: Exposure
 
-    @abstractmethod
-    def ratio(self, fits: ExposureFits) -> FloatArray:
-        """The ratio of densities that the estimate is weighted by."""
-
     def bounded(self, ratio: FloatArray, observed: FloatArray | float = 1.0) -> FloatArray:
         bound = max(self.bounds[0], np.finfo(float).eps)
         return np.minimum(ratio / np.maximum(observed, bound), 1 / bound)
 
-    def residual_weights(self, fits: ExposureFits, ratio: FloatArray) -> FloatArray:
+    def residual_weights(self, fits: ExposureFits) -> FloatArray:
         """Zero where the outcome is missing, and with no sampling weights."""
-        return self.study.observed * self.bounded(ratio, fits.observed)
+        return self.study.observed * self.bounded(fits.ratio, fits.observed)
 
     @cached_property
     def weights(self) -> FloatArray:
         """The residuals' weights times the sampling weights, averaged over the repeats."""
-        by_repeat = [self.residual_weights(fits, self.ratio(fits)) for fits in self.repeats]
+        by_repeat = [self.residual_weights(fits) for fits in self.repeats]
         return self.study.row_weights * np.mean(by_repeat, axis=0)
 
     @cached_property
@@ -74,7 +68,7 @@ class ExposureAnalysis(Analysis):
 
     @cached_property
     def support(self) -> Support:
-        return Support(self.exposure, self.study.covariates, self.study.cluster, self.repeats[0])
+        return Support(self.study, self.exposure, self.repeats[0])
 
     def informative(self, arm: int) -> BoolArray:
         return self.study.observed
@@ -95,7 +89,7 @@ class ExposureAnalysis(Analysis):
     def correlations(self) -> pd.DataFrame:
         """Each encoded covariate's correlation with the exposure: before, after and aimed for."""
         doses, sampling = self.exposure.values, self.study.row_weights
-        ratio = np.mean([self.bounded(self.ratio(fits)) for fits in self.repeats], axis=0)
+        ratio = np.mean([self.bounded(fits.ratio) for fits in self.repeats], axis=0)
         rows = [
             (
                 correlation(values, doses, sampling),
@@ -108,9 +102,7 @@ class ExposureAnalysis(Analysis):
 
     def weights_summary(self) -> dict[str, float]:
         weights, seen = self.weights, self.study.observed
-        at_bound = [
-            (self.ratio(fits) * self.bounds[0] > fits.observed)[seen] for fits in self.repeats
-        ]
+        at_bound = [(fits.ratio * self.bounds[0] > fits.observed)[seen] for fits in self.repeats]
         return {
             "n_rows": seen.sum(),
             "effective_size": effective_size(weights),
@@ -122,14 +114,15 @@ class ExposureAnalysis(Analysis):
     @classmethod
     def align(cls, analyses: Sequence[Self]) -> Sequence[Self]:
         """Table 1 stacks the imputed data sets, so each takes the first one's thirds."""
-        first, values = analyses[0].study, analyses[0].exposure.values
-        cuts = [values[first.arm == arm].max() for arm in first.arms[:-1]]
-
-        def regrouped(one: Self) -> Study:
+        cuts, levels, aligned = analyses[0].cuts(), analyses[0].study.arm_levels, []
+        for one in analyses:
             arm = np.searchsorted(cuts, one.exposure.values)
-            return replace(one.study, arm=arm, arm_levels=first.arm_levels)
+            aligned.append(replace(one, study=replace(one.study, arm=arm, arm_levels=levels)))
+        return aligned
 
-        return [replace(one, study=regrouped(one)) for one in analyses]
+    def cuts(self) -> list[float]:
+        """The greatest exposure in each third but the last."""
+        return [self.exposure.values[self.study.arm == arm].max() for arm in self.study.arms[:-1]]
 
 
 def correlation(x: FloatArray, y: FloatArray, weights: FloatArray) -> float:
@@ -158,9 +151,6 @@ class ShiftAnalysis(ExposureAnalysis):
         """The rows that are moved to where no row like them was seen."""
         return self.moved & self.support.excludes(self.shifted.new)
 
-    def ratio(self, fits: ExposureFits) -> FloatArray:
-        return fits.ratio
-
     def has_unadjusted(self, estimand: Estimand) -> bool:
         return estimand.name == "EY0"
 
@@ -174,22 +164,23 @@ class ShiftAnalysis(ExposureAnalysis):
 
     def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
         weights = self.study.row_weights * rows
-        return ([self._mean(fits, weights, key.arm) for fits in self.repeats] for key in keys)
+        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
 
     def unadjusted(self) -> Self:
+        """It has only the mean as things are."""
         ones = np.ones(len(self.moved))
         flat = np.nanmean(self.study.outcome) * ones
-        fits = replace(self.repeats[0], outcome=flat, q_shifted=flat, observed=ones, ratio=ones)
-        return replace(self, repeats=[fits])
+        return replace(self, repeats=[replace(self.repeats[0], outcome=flat, observed=ones)])
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {"the policy": self.shifted.options}
 
-    def _mean(self, fits: ExposureFits, weights: FloatArray, arm: int) -> InfluenceEstimate:
+    def mean(self, fits: ExposureFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
         y, ones = self.study.outcome, np.ones(len(weights))
-        h = weights * self.residual_weights(fits, fits.ratio if arm else ones)
+        if key.arm == 0:
+            fits = replace(fits, q_shifted=fits.outcome, ratio=ones)
+        h, both = weights * self.residual_weights(fits), np.append(fits.outcome, fits.q_shifted)
         rows, span = np.flatnonzero(h), (float(np.nanmin(y)), float(np.nanmax(y)))
-        both = np.concatenate([fits.outcome, fits.q_shifted if arm else fits.outcome])
         own, new = np.split(fluctuate(both, rows, y[rows], h[rows], weights[rows], span)[0], 2)
         step = Step(new, ones, h, np.where(h, y - own, 0.0))
         mean = sequential_mean(new, weights, h * step.residuals, [step.part(weights)])
@@ -210,9 +201,6 @@ class CurveAnalysis(ExposureAnalysis):
     @property
     def compared(self) -> Doses:
         return self.doses
-
-    def ratio(self, fits: ExposureFits) -> FloatArray:
-        return fits.stabilised
 
     def share_unsupported(self, dose: float) -> float:
         return float(np.average(self.support.excludes(dose), weights=self.study.row_weights))
@@ -271,7 +259,7 @@ class CurveAnalysis(ExposureAnalysis):
             if self.study.binary_outcome and self.design.method != "influence":
                 # With no events near a dose its residuals are tiny, so use the Bernoulli
                 # variance that the fit implies, if that is larger.
-                row_loadings = loading * self.residual_weights(fits, fits.stabilised)
+                row_loadings = loading * self.residual_weights(fits)
                 implied = row_loadings**2 @ self._implied_variances(fits.outcome.clip(0, 1))
                 ratio = implied / (np.mean(one.influence**2) / len(row_loadings) or 1.0)
                 one = one.delta_method(one.value, np.sqrt(max(ratio, 1.0)))
@@ -374,7 +362,7 @@ class CurveAnalysis(ExposureAnalysis):
         if not self.adjusted:
             return y[None]
         pseudo_outcomes = [
-            self.residual_weights(fits, fits.stabilised) * (y - fits.outcome) + fits.q_shifted
+            self.residual_weights(fits) * (y - fits.outcome) + fits.q_shifted
             for fits in self.repeats
         ]
         return np.array(pseudo_outcomes)
@@ -396,11 +384,3 @@ class CurveAnalysis(ExposureAnalysis):
         rows = self._fitted & (self.adjusted | self.study.observed)
         design = self.design_at(self.exposure.values.clip(*self.span)) * rows[:, None]
         return LeastSquares(self.study.row_weights, self._pseudo_outcomes(), design)
-
-
-def dose_table(analyses: Sequence[CurveAnalysis]) -> pd.DataFrame:
-    """The curve with its band. Over imputed data sets, each dose is pooled by Rubin's rules."""
-    first = analyses[0]
-    means = list(map(first.mean_at, first.doses.arms))
-    table = curve_table((one.estimate(means), one.covariance()) for one in analyses)
-    return pd.DataFrame({"dose": first.doses.values}).join(table)

@@ -13,7 +13,8 @@ from hapc_causal.causal.call import Call, Options, read_options
 from hapc_causal.causal.folds import assign_folds
 from hapc_causal.causal.weights import propensity_bounds, vanishing_bound
 from hapc_causal.data.frames import Frame
-from hapc_causal.data.notes import Notes
+from hapc_causal.data.notes import Note, Notes
+from hapc_causal.data.reading import locate
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.exposure.analysis import CurveAnalysis, ShiftAnalysis
 from hapc_causal.estimators.exposure.diagnostics import curve_cautions, shift_cautions
@@ -160,7 +161,7 @@ def dose_response(
     if np.sum((min(ends) <= values) & (values <= max(ends))) < 3:
         ends = list(values)
     fitted = _fit("dose_response", study, exposure, None, options)
-    analysis = CurveAnalysis(*fitted, doses=asked, span=(float(min(ends)), float(max(ends))))
+    analysis = CurveAnalysis(*fitted, asked, span=(min(ends), max(ends)))
     if doses is None:
         checks = analysis.share_unsupported, analysis.rows_near
         analysis = replace(analysis, doses=choose_doses(A, exposure, analysis.span, *checks))
@@ -254,22 +255,15 @@ def shift_tmle(
     options = read_options(locals())
     rule, frame = Policy(shift, scale, policy, limits), Frame(df)
 
-    W, notes = frame.list_names(W), Notes()
-    for name in rule.limit_columns():
-        position = frame.find(name, "limits", notes)
-        if position in (frame.find(A, "A", Notes()), frame.find(Y, "Y", Notes())):
-            raise ValueError(
-                f"limits names {name!r}, which is the exposure or the outcome. A limit must be a "
-                "number, or a column that came before the exposure."
-            )
-        if position not in [frame.find(other, "W", Notes()) for other in W]:
-            W.append(name)
-            notes.add("limit_adjusted_for", column=name)
-    study, exposure = read_exposure(df, A, Y, W, options.reading)
-    study = replace(study, notes=(*study.notes, *notes.messages))
+    W, columns = frame.list_names(W), rule.limit_columns
+    place = locate(frame, {"A": [A], "Y": [Y], "W": W, "limits": columns}, Notes())
+    added = [name for name in columns if place[name] not in map(place.get, W)]
+    study, exposure = read_exposure(df, A, Y, W + added, options.reading)
+    notes = (Note("limit_adjusted_for", column=name) for name in added)
+    study = replace(study, notes=(*study.notes, *notes))
     shifted = rule.apply(frame, study, exposure)
     fitted = _fit("shift_tmle", study, exposure, shifted, options)
-    return ShiftResult._checked(ShiftAnalysis(*fitted, shifted=shifted), shift_cautions)
+    return ShiftResult._checked(ShiftAnalysis(*fitted, shifted), shift_cautions)
 
 
 def _fit(

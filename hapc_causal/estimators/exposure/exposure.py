@@ -286,49 +286,48 @@ class AppliedPolicy(Arms):
         return Level(None, "the policy" if arm else "the observed exposure")
 
 
-@dataclass(frozen=True)
 class Policy:
     """The options of `shift_tmle`."""
 
-    shift: Any
-    scale: Any
-    function: Callable[[pd.DataFrame], Any] | None
-    limits: Any
-
-    def __post_init__(self) -> None:
-        numbers = {"shift": self.shift, "scale": self.scale}
-        if all(one is None for one in numbers.values()) == (self.function is None):
+    def __init__(self, shift: Any, scale: Any, function: Any, limits: Any) -> None:
+        if (shift is None and scale is None) == (function is None):
             raise ValueError("Pass shift=, scale= or both; or instead of them, policy=.")
-        given = [self.shift, *(self.limits if isinstance(self.limits, tuple | list) else ())]
-        if any(isinstance(one, timedelta | np.timedelta64) for one in given):
+        self.shift, self.scale, self.function = shift, scale, function
+        self.limits = (None, None) if limits is None else limits
+        if not isinstance(self.limits, tuple | list) or len(self.limits) != 2:
+            raise ValueError(
+                f"limits must be (low, high), each a number, a column or None, not {limits!r}."
+            )
+        if any(isinstance(one, timedelta | np.timedelta64) for one in (shift, *self.limits)):
             raise TypeError("A duration is counted in days, so pass shift and limits as numbers.")
-        for option, value in numbers.items():
+        for option, value in {"shift": shift, "scale": scale}.items():
             if value is not None and not (_is_number(value) and np.isfinite(value)):
                 raise ValueError(
                     f"{option} must be one finite number, not {value!r}. For a change that differs "
                     "by row, pass a function as policy=."
                 )
-        if self.function is not None and not callable(self.function):
+        if function is not None and not callable(function):
             raise TypeError(
                 "policy must be a function from a frame of A and W to each row's new exposure, not "
-                f"a {type(self.function).__name__}."
+                f"a {type(function).__name__}."
             )
-        pair = isinstance(self.limits, tuple | list) and len(self.limits) == 2
-        if self.limits is not None and not pair:
-            raise ValueError(
-                f"limits must be (low, high), each a number, a column or None, not {self.limits!r}."
-            )
-
-    def limit_columns(self) -> list[Any]:
-        return [one for one in self.limits or () if one is not None and not _is_number(one)]
+        self.limit_columns = [one for one in self.limits if not (one is None or _is_number(one))]
 
     def apply(self, frame: Frame, study: Study, exposure: Exposure) -> AppliedPolicy:
-        ends = zip(self.limits or (None, None), (-np.inf, np.inf), strict=True)
-        low, high = (_limit(frame, study, *end) for end in ends)
-        if (low > high).any():
+        """Each row's new exposure, and what trying other exposures shows of the policy."""
+        observed, name = exposure.values, study.treatment_name
+        # A limit that is None or missing is NaN, which no exposure is beyond.
+        limits = np.empty((2, len(observed)))
+        for end, limit in enumerate(self.limits):
+            if limit in self.limit_columns:
+                column = frame.column(frame.find(limit, "limits", Notes()))[study.kept]
+                limit = _numbers(column, f"The limit {limit!r}")
+            limits[end] = limit
+        low, high = limits
+        if n_crossed := (low > high).sum():
             raise ValueError(
                 f"limits must be (low, high), but the low one is above the high one in "
-                f"{counted(int(np.sum(low > high)), 'row')}."
+                f"{counted(n_crossed, 'row')}."
             )
 
         def move(doses: FloatArray) -> tuple[FloatArray, BoolArray]:
@@ -338,17 +337,29 @@ class Policy:
             new = np.where(changed & ~outside, exposure.snapped(wanted, slack), doses)
             return new, changed & outside
 
-        new, held_by_limits = move(exposure.values)
-        if n_undefined := int(np.sum(~np.isfinite(new))):
+        new, held_by_limits = move(observed)
+        if n_undefined := np.sum(~np.isfinite(new)):
             raise ValueError(
                 f"policy gives a missing or infinite exposure in {counted(n_undefined, 'row')}. "
                 "Return the observed exposure for a row that is to stay as it is."
             )
+
+        slack = exposure.rounding(np.abs(observed) + np.abs(new))
+        order = np.random.default_rng(0).permutation(len(new))
+        half, applied_twice = order % 2 == 0, None
+        # Only observed values are tried, since a policy may be a table of them.
+        values, own = np.pad(exposure.distinct[0], 1, "reflect"), exposure.nearest(observed) + 1
         # A policy may be undefined at exposures that the rows did not have.
         with np.errstate(all="ignore"):
-            shape = _probe_policy(lambda doses: move(doses)[0], exposure, new)
-        name = study.treatment_name
-        return AppliedPolicy(name, self._as_note(name), new, held_by_limits, *shape)
+            by_row = not (np.abs(move(observed[order])[0] - new[order]) <= slack[order]).all()
+            above, below = (move(values[own + step])[0] == new for step in (1, -1))
+            alone = (np.abs(move(np.where(half, observed, new))[0] - new) <= slack)[half].all()
+            if alone and not (above & below).all():
+                twice = move(new)[0]
+                applied_twice = np.where(np.isfinite(twice), twice, new)
+        return AppliedPolicy(
+            name, self._as_note(name), new, held_by_limits, applied_twice, above | below, by_row
+        )
 
     def _wanted(self, frame: Frame, study: Study, doses: FloatArray) -> FloatArray:
         if self.function is None:
@@ -393,7 +404,7 @@ class Policy:
         steps = [Note(code, column=name, by=by) for code, by in numbers.items() if by is not None]
         limits = [
             Note("limit_number" if _is_number(limit) else "limit_column", side=side, limit=limit)
-            for side, limit in zip(("below", "above"), self.limits or (), strict=False)
+            for side, limit in zip(("below", "above"), self.limits, strict=True)
             if limit is not None
         ]
         steps = steps or [Note("policy_function", column=name)]
@@ -402,36 +413,8 @@ class Policy:
         )
 
 
-def _probe_policy(
-    move: Callable[[FloatArray], FloatArray], exposure: Exposure, new: FloatArray
-) -> tuple[FloatArray | None, BoolArray, bool]:
-    """The last three fields of `AppliedPolicy`, found by trying other exposures."""
-    doses = exposure.values
-    slack = exposure.rounding(np.abs(doses) + np.abs(new))
-    order = np.random.default_rng(0).permutation(len(doses))
-    depends_on_row = not (np.abs(move(doses[order]) - new[order]) <= slack[order]).all()
-    # Only observed values are tried, since a policy may be a table of them.
-    values, own = np.pad(exposure.distinct[0], 1, "reflect"), exposure.nearest(doses) + 1
-    above, below = (move(values[own + step]) == new for step in (1, -1))
-    half = order % 2 == 0
-    alone = (np.abs(move(np.where(half, doses, new)) - new) <= slack)[half].all()
-    if not alone or (above & below).all():
-        return None, above | below, depends_on_row
-    applied_twice = move(new)
-    return np.where(np.isfinite(applied_twice), applied_twice, new), above | below, depends_on_row
-
-
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool)
-
-
-def _limit(frame: Frame, study: Study, limit: Any, none: float) -> FloatArray:
-    """For each row. A missing limit is none."""
-    values: FloatArray = np.full(len(study.arm), float(limit) if _is_number(limit) else np.nan)
-    if limit is not None and not _is_number(limit):
-        column = frame.column(frame.find(limit, "limits", Notes()))[study.kept]
-        values = _numbers(column, f"The limit {limit!r}")
-    return np.where(np.isnan(values), none, values)
 
 
 def _numbers(series: pd.Series, subject: str) -> FloatArray:

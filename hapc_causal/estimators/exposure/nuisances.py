@@ -9,13 +9,14 @@ each on the last one's residual and with its own penalty, from a few features to
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import partial
 from math import isqrt
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.special import ndtr
+from scipy.stats import rankdata
 
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
@@ -184,7 +185,8 @@ class ExposureFits(Fits):
     centre, spread
         Those of the exposure's normal score, given the covariates.
     stabilised, ratio
-        f(A) / f(A | W); and for a policy, the density of the new exposure over that of the old.
+        f(A) / f(A | W), and the ratio that the estimate is weighted by. For a curve they are the
+        same. For a policy, ``ratio`` is the density of the new exposure over that of the old.
     """
 
     outcome: FloatArray
@@ -236,7 +238,7 @@ def fit_exposure(
     for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
         found, selection = join_folds(fold, fitted)
         for name in ("stabilised", "ratio"):
-            own, target = found.get(name, np.zeros((len(fold), 2))).T
+            own, target = found[name].T
             found[name] = calibrated_weights(own, target, weights)
         found.setdefault("observed", np.ones(len(fold)))
         made: dict[str, Any] = approximations([regression, of_dose]) | found
@@ -244,12 +246,15 @@ def fit_exposure(
     return repeats
 
 
-def _fit(model: Model, y: FloatArray, split: Split, **options: bool) -> Fitted:
-    return model.fit_means(y, np.zeros(len(y), dtype=np.intp), 1, split, **options)
+def _fit(
+    model: Model, y: FloatArray, split: Split, logistic: bool = False, undersmooth: bool = False
+) -> Fitted:
+    one_arm = np.zeros(len(y), dtype=np.intp)
+    return model.fit_means(y, one_arm, 1, split, logistic=logistic, undersmooth=undersmooth)
 
 
 def _fit_observation(model: Model, observed: BoolArray, split: Split) -> FoldFit:
-    fit = _fit(model, 1.0 * observed, split, logistic=True, undersmooth=False)
+    fit = _fit(model, 1.0 * observed, split, logistic=True)
     return FoldFit({"observed": fit.at_rows(split.test)[:, 0]}, {"observation": fit.selection})
 
 
@@ -266,17 +271,18 @@ class _Outcome:
     seed: int
 
     def __call__(self, split: Split) -> FoldFit:
-        fit, test = _fit(self.model, self.y, split, logistic=self.binary), split.test
+        fit, test = _fit(self.model, self.y, split, self.binary, undersmooth=True), split.test
+        own = fit.at_rows(test)[:, 0]
         if self.new is None:
-            return FoldFit(self._along_doses(fit, split), {"outcome": fit.selection})
-        own, moved = fit.at_rows(test)[:, 0], self.new[test] != self.exposure.values[test]
-        q_shifted = own.copy()
-        if moved.any():
-            q_shifted[moved] = self._at(fit, test[moved], self.new[test[moved]])
-        means = {"outcome": own, "q_shifted": q_shifted, "centred_fits": np.empty((len(test), 0))}
+            q_shifted, centred_fits = self._along_doses(fit, split)
+        else:
+            stays = self.new[test] == self.exposure.values[test]
+            q_shifted = np.where(stays, own, self._at(fit, test, self.new[test]))
+            centred_fits = np.empty((len(test), 0))
+        means = {"outcome": own, "q_shifted": q_shifted, "centred_fits": centred_fits}
         return FoldFit(means, {"outcome": fit.selection})
 
-    def _along_doses(self, fit: Fitted, split: Split) -> dict[str, FloatArray]:
+    def _along_doses(self, fit: Fitted, split: Split) -> tuple[FloatArray, FloatArray]:
         """The fits for a curve, without the n² cost of predicting every row at every exposure.
 
         The mean fit is interpolated between a few doses, and at each exposure it is corrected by
@@ -290,8 +296,7 @@ class _Outcome:
         rng = np.random.default_rng([self.seed, split.repeat, split.fold, 1])
         other = rng.choice(len(test), len(test), p=weights / weights.sum())
         expected = np.sum(interpolation(doses, coarse) * centred_fits[other], axis=1)
-        mean = self._at(fit, test[other], doses) - expected
-        return {"outcome": fit.at_rows(test)[:, 0], "q_shifted": mean, "centred_fits": centred_fits}
+        return self._at(fit, test[other], doses) - expected, centred_fits
 
     def _at(self, fit: Fitted, rows: IntArray, doses: Any) -> FloatArray:
         X = self.model.X[rows]
@@ -311,10 +316,6 @@ class _Weights:
     kind: str
     seed: int
 
-    @cached_property
-    def _scores(self) -> FloatArray:
-        return self.exposure.normal_scores(self.exposure.values)
-
     def __call__(self, split: Split) -> FoldFit:
         rng = np.random.default_rng([self.seed, split.repeat, split.fold])
         most = int(constants.WEIGHT_ROWS_PER_ROOT * len(self.units) ** 0.5)
@@ -332,7 +333,8 @@ class _Weights:
         # With a policy, these weights serve Table 1 alone, and need only the centre and spread.
         stabilising = riesz if self.shifted is None else replace(riesz, covariates=np.empty(0))
         found["stabilised"] = stabilising.fit(self._dosed(doses[rows]), [*map(self._dosed, draws)])
-        if self.shifted is not None and (self.shifted.new != doses).any():
+        found["ratio"] = found["stabilised"]
+        if self.shifted is not None:
             found["ratio"] = self._ratio(riesz, self.shifted, split, rows)
         return FoldFit(found, {"exposure": selection})
 
@@ -340,7 +342,8 @@ class _Weights:
         self, riesz: Riesz, shifted: AppliedPolicy, split: Split, rows: IntArray
     ) -> FloatArray:
         doses, new = self.exposure.values[rows], shifted.new[rows]
-        arrivals = shifted.new[shifted.new != self.exposure.values]
+        if not len(arrivals := shifted.new[shifted.new != self.exposure.values]):
+            return np.zeros((len(split.test), 2))
         own, target = ([(arrivals.min() <= one) & (one <= arrivals.max())] for one in (doses, new))
         if shifted.applied_twice is not None:
             own, target = [new != doses, *own], [shifted.applied_twice[rows] != new, *target]
@@ -359,9 +362,7 @@ class _Weights:
         # A few long moves, as of a skewed exposure, must not swamp the rest.
         scale = 2 * np.sqrt(np.mean(change[change != 0] ** 2))
         if shifted.applied_twice is None:
-            fit = _fit(
-                self.model, np.tanh(change / scale), split, logistic=False, undersmooth=False
-            )
+            fit = _fit(self.model, np.tanh(change / scale), split)
             return [[fit.at_rows(rows)[:, 0]]] * 2
         changes = change[rows], (shifted.applied_twice - shifted.new)[rows]
         return [[2 * np.tanh(one / scale), 1.0 * (one != 0)] for one in changes]
@@ -369,13 +370,12 @@ class _Weights:
     def _index(
         self, split: Split, train: IntArray, rows: IntArray
     ) -> tuple[FloatArray, pd.DataFrame]:
-        fit = _fit(self.model, self._scores, split, logistic=False, undersmooth=False)
-        centre, errors = fit.at_rows(rows)[:, 0], np.full(len(self._scores), np.nan)
-        errors[train] = np.abs(self._scores[train] - centre[: len(train)])
+        scores = self.exposure.normal_scores(self.exposure.values)
+        fit = _fit(self.model, scores, split)
+        centre, errors = fit.at_rows(rows)[:, 0], np.full(len(scores), np.nan)
+        errors[train] = np.abs(scores[train] - centre[: len(train)])
         additive = replace(self.model, additive_only=True)
-        spread = _fit(
-            additive, errors, split._replace(common=None), logistic=False, undersmooth=False
-        )
+        spread = _fit(additive, errors, split._replace(common=None))
         least = max(_LEAST_SPREAD * np.nanmean(errors), np.finfo(float).eps)
         return np.column_stack([centre, spread.at_rows(rows)[:, 0].clip(least)]), fit.selection
 
@@ -410,23 +410,16 @@ class Support:
     more extreme one, and chance cannot explain so narrow a range.
     """
 
-    def __init__(
-        self,
-        exposure: Exposure,
-        covariates: FloatArray,
-        cluster: IntArray | None,
-        fits: ExposureFits,
-    ) -> None:
-        self._exposure, self._covariates, self._fits = exposure, covariates, fits
+    def __init__(self, study: Study, exposure: Exposure, fits: ExposureFits) -> None:
+        self._exposure, self._fits, X = exposure, fits, study.covariates
         self._ends = np.quantile(self._residual(exposure.values), [_RAREST, 1 - _RAREST])
-        order = np.argsort(exposure.values, kind="stable")[:: 1 + len(covariates) // _MOST_ROWS]
-        self._doses = exposure.values[order]
-        # The lowest and highest of each covariate, among the k lowest doses and the k highest.
-        self._limits = []
+        order = np.argsort(exposure.values, kind="stable")[:: 1 + len(X) // _MOST_ROWS]
+        self._doses, self._columns = exposure.values[order], X.T
+        # The range of each covariate, among the k lowest doses and the k highest.
+        self._ranges = []
         for rows in (order, order[::-1]):
-            X = covariates[rows]
-            n_draws = _effective_counts(X, None if cluster is None else cluster[rows])
-            self._limits.append([sign * _running_minimum(sign * X, n_draws) for sign in (1, -1)])
+            cluster = None if study.cluster is None else study.cluster[rows]
+            self._ranges.append([list(_running_range(x, cluster, X.shape[1])) for x in X[rows].T])
 
     def excludes(self, doses: Any) -> BoolArray:
         """The rows that could not have had the dose: one for them all, or one for each."""
@@ -438,9 +431,9 @@ class Support:
             np.searchsorted(self._doses, doses, "right"),
             n_rows - np.searchsorted(self._doses, doses),
         )
-        for (lowest, highest), n_beyond in zip(self._limits, counts, strict=True):
+        for ranges, n_beyond in zip(self._ranges, counts, strict=True):
             k = np.clip(n_beyond, _FEWEST_ROWS, n_rows) - 1
-            for column, low, high in zip(self._covariates.T, lowest.T, highest.T, strict=True):
+            for column, (low, high) in zip(self._columns, ranges, strict=True):
                 found |= (column < low[k]) | (column > high[k])
         return found
 
@@ -448,27 +441,20 @@ class Support:
         return (self._exposure.normal_scores(doses) - self._fits.centre) / self._fits.spread
 
 
-def _effective_counts(X: FloatArray, cluster: IntArray | None) -> FloatArray:
-    """How many independent values each column's first k rows are worth."""
-    gains = np.where(np.isnan(X), 0.0, 1.0)
-    if cluster is not None:
-        for column, gain in zip(X.T, gains.T, strict=True):
-            known = gain > 0
-            if known.any():
-                own = pd.factorize(cluster[known])[0]
-                correlation = within_clusters(pd.Series(column[known]).rank().to_numpy(), own)
-                # A cluster's first m rows are worth m / (1 + (m - 1) correlation).
-                before = pd.Series(own).groupby(own).cumcount().to_numpy()
-                worth = [m / (1 + (m - 1).clip(0) * correlation) for m in (before, before + 1)]
-                gain[known] = worth[1] - worth[0]
-    return np.cumsum(gains, axis=0)
-
-
-def _running_minimum(X: FloatArray, n_draws: FloatArray) -> FloatArray:
-    """Each column's least value in its first k rows; or -inf, if chance could have left it so."""
-    least, n_known = np.fmin.accumulate(X), np.sum(~np.isnan(X), axis=0)
-    for j, column in enumerate(np.sort(X, axis=0).T):
-        below = np.searchsorted(column, least[:, j]) / max(n_known[j], 1)
-        chance = 4 * X.shape[1] * (1 - below) ** n_draws[:, j]
-        least[~(chance < _FALSE_ALARM), j] = -np.inf
-    return least
+def _running_range(x: FloatArray, cluster: IntArray | None, n_columns: int) -> Iterator[FloatArray]:
+    """The least and the greatest of the first k values; infinite if chance could leave them so."""
+    known = ~np.isnan(x)
+    # How many independent values each row adds.
+    gains = 1.0 * known
+    if cluster is not None and known.any():
+        own = pd.factorize(cluster[known])[0]
+        correlation = within_clusters(rankdata(x[known]), own)
+        # A cluster's first m rows are worth m / (1 + (m - 1) correlation).
+        before = pd.Series(own).groupby(own).cumcount().to_numpy()
+        worth = [m / (1 + (m - 1).clip(0) * correlation) for m in (before, before + 1)]
+        gains[known] = worth[1] - worth[0]
+    for sign in (1, -1):
+        least = np.fmin.accumulate(sign * x)
+        below = np.searchsorted(np.sort(sign * x), least) / max(known.sum(), 1)
+        chance = 4 * n_columns * (1 - below) ** np.cumsum(gains)
+        yield sign * np.where(chance < _FALSE_ALARM, least, -np.inf)

@@ -12,11 +12,10 @@ from hapc_causal._runtime.arrays import BoolArray
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.causal.analysis import estimate
 from hapc_causal.causal.estimands import Estimand
-from hapc_causal.causal.intervals import Estimate
+from hapc_causal.causal.intervals import Estimate, curve_table
 from hapc_causal.causal.sensitivity import EValue, e_value
 from hapc_causal.checks.positivity import FEW_UNITS
 from hapc_causal.data.notes import Level, Note, Statistic
-from hapc_causal.estimators.exposure.analysis import dose_table
 from hapc_causal.estimators.exposure.diagnostics import (
     ExposureDiagnostics,
     dose_cautions,
@@ -60,11 +59,10 @@ class _ExposureResult(Result):
 
     def _cuts(self) -> list[Level]:
         """The greatest exposure in each third but the last, each with a round number near it."""
-        study, exposure = self._analysis.study, self._analysis.exposure
+        exposure = self._analysis.exposure
         spread = np.ptp(np.quantile(exposure.distinct[0], [0.25, 0.75], method="lower"))
         decimals, cuts = -int(np.floor(np.log10(spread / 4))), []
-        for arm in study.arms[:-1]:
-            cut = exposure.values[study.arm == arm].max()
+        for cut in self._analysis.cuts():
             exact = np.format_float_positional(cut, 4, unique=False, fractional=False, trim="-")
             near = f"about {round(cut, decimals):z.12g}"
             cuts.append(Level(None, exact, np.sum(exposure.values == cut), near))
@@ -106,7 +104,10 @@ class DoseResponse(_ExposureResult):
             ``ci_upper``), and the band that holds all the doses at once (``band_lower``,
             ``band_upper``).
         """
-        return dose_table(self._analyses)
+        doses = self._analysis.doses
+        means = list(map(self._analysis.mean_at, doses.arms))
+        table = curve_table((one.estimate(means), one.covariance()) for one in self._analyses)
+        return pd.DataFrame({"dose": doses.values}).join(table)
 
     def contrast(self, dose: float, reference: float, estimand: str = "ATE") -> Estimate:
         """Compare giving everyone one dose with giving everyone another.

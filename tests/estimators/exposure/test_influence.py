@@ -71,7 +71,7 @@ def test_the_curves_influence(dose):
         outcome=means[W, A],
         q_shifted=curve(joint, means)[A],
         centred_fits=(means - curve(joint, means))[W],
-        stabilised=(independent / joint)[W, A],
+        ratio=(independent / joint)[W, A],
     )
     (found,) = analysis.influence(analysis.estimand("EY0", 0))
     assert found.value == pytest.approx(curve(joint, means)[dose])

@@ -84,7 +84,7 @@ def test_a_policys_answer_finds_its_rows_in_a_sorted_frame():
 
 @pytest.mark.parametrize("name", ["a", "y"])
 def test_a_limit_must_precede_the_exposure(name):
-    with pytest.raises(ValueError, match=f"limits names '{name}'"):
+    with pytest.raises(ValueError, match=f"'{name}' is the .* limits"):
         shift(study(), shift=1, limits=(None, name))
 
 
