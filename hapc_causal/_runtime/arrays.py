@@ -1,4 +1,4 @@
-"""Array aliases, and the decorator for compiled loops over arrays."""
+"""Array aliases, small questions about arrays, and the decorator for compiled loops."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +11,20 @@ from numpy.typing import NDArray
 FloatArray = NDArray[np.floating[Any]]
 IntArray = NDArray[np.intp]
 BoolArray = NDArray[np.bool_]
+
+
+def are_whole(values: FloatArray) -> bool:
+    return bool((values % 1 == 0).all())
+
+
+def first_rows(codes: IntArray) -> IntArray:
+    """Where each code first occurs, in the order of the codes."""
+    return np.unique(codes, return_index=True)[1]
+
+
+def group_sizes(codes: IntArray) -> IntArray:
+    """For each row, the number of rows that have its code."""
+    return np.bincount(codes)[codes]
 
 
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -5,8 +5,7 @@ import sys
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, TypeVar
 
 import psutil
@@ -38,19 +37,19 @@ def _cgroup_limits() -> Iterator[int]:
     """The caps of this process's control group and of those above it, as Slurm or Docker sets."""
     # Version 1 names its controllers, and version 2 names none.
     entries = (line.split(":", 2) for line in _lines(_THIS_PROCESS / "cgroup"))
-    groups = {name: PurePosixPath(path) for _, names, path in entries for name in names.split(",")}
+    groups = {name: path for _, names, path in entries for name in names.split(",")}
     for line in _lines(_THIS_PROCESS / "mountinfo"):
         fields = line.split(" ")
         root, mount, kind, options = fields[3], fields[4], fields[-3], fields[-1].split(",")
         if kind == "cgroup2":
-            group, file = groups.get(""), "memory.max"
+            controller, file = "", "memory.max"
         elif kind == "cgroup" and "memory" in options:
-            group, file = groups.get("memory"), "memory.limit_in_bytes"
+            controller, file = "memory", "memory.limit_in_bytes"
         else:
             continue
         # A container mounts only its own part of the tree.
-        visible = group is not None and group.is_relative_to(root)
-        below = group.relative_to(root) if group and visible else PurePosixPath()
+        group = Path(groups.get(controller, root))
+        below = group.relative_to(root) if group.is_relative_to(root) else Path()
         for folder in (below, *below.parents):
             yield from (int(cap) for cap in _lines(Path(mount, folder, file)) if cap.isdigit())
 
@@ -84,18 +83,12 @@ def explained_memory_errors() -> Iterator[None]:
         ) from error
 
 
-@dataclass
-class _Entry:
-    lock: threading.Lock = field(default_factory=threading.Lock)
-    values: list[Any] = field(default_factory=list)
-
-
 class Memo:
     """Results by key, of which the ``most`` newest are kept. A pickled copy starts empty."""
 
     def __init__(self, most: int | None = None) -> None:
         self._most, self._lock = most, threading.Lock()
-        self._entries: dict[Hashable, _Entry] = {}
+        self._entries: dict[Hashable, tuple[threading.Lock, list[Any]]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Memo, (self._most,)
@@ -103,10 +96,10 @@ class Memo:
     def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
         """The result for ``key``. A thread that asks while another computes it waits."""
         with self._lock:
-            entry = self._entries.setdefault(key, _Entry())
+            computing, found = self._entries.setdefault(key, (threading.Lock(), []))
             if self._most is not None and len(self._entries) > self._most:
                 del self._entries[next(iter(self._entries))]
-        with entry.lock:
-            if not entry.values:
-                entry.values.append(compute())
-            return entry.values[0]
+        with computing:
+            if not found:
+                found.append(compute())
+            return found[0]

@@ -93,12 +93,10 @@ def warn(code: str, message: str, category: type[Warning] = HAPCWarning) -> None
     level, frame = 1, inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _INTERMEDIARIES:
         level, frame = level + 1, frame.f_back
-    if category is HAPCWarning:
-        warning = HAPCWarning(message)
+    warning = category(message)
+    if isinstance(warning, HAPCWarning):
         warning.code = code
-        warnings.warn(warning, stacklevel=level)
-    else:
-        warnings.warn(message, category, stacklevel=level)
+    warnings.warn(warning, stacklevel=level)
 
 
 @contextmanager

@@ -6,7 +6,7 @@ values, in which an arm never occurs. The *evidence* for such an empty region is
 the probability that it would be empty by chance.
 """
 
-from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import compress
 from typing import Any
@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy.special import ndtri
-from scipy.stats import rankdata
+from scipy.stats import rankdata, zscore
 from sklearn.linear_model import LogisticRegression
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, first_rows
 from hapc_causal.causal.analysis import ArmAnalysis
 from hapc_causal.causal.weights import effective_size, overlap_table, propensity_bounds
+from hapc_causal.data.columns import Categories, Column, as_day, is_nominal, stored, tally
 from hapc_causal.data.notes import Note, Notes, Statistic
 from hapc_causal.data.study import Study
-from hapc_causal.data.text import tidy_label
 from hapc_causal.data.trial import Trial
 
 # The chance of naming any region, over all that are searched, where treatment is at random.
@@ -50,10 +50,10 @@ class Region:
 
 def empty_regions(study: Study) -> list[Region]:
     """The abrupt regions first, and then the largest. None mostly repeats an earlier one."""
-    columns = [_Covariate.of(name, series, study) for name, series in study.covariate_frame.items()]
-    n_arms, regions = len(study.arm_levels), []
-    needed = np.log(n_arms * max(sum(c.n_tests for c in columns), 1) / _FALSE_ALARM)
-    for arm in range(n_arms):
+    columns = list(map(_Covariate, study.columns))
+    n_tests, regions = sum(column.n_tests for column in columns), []
+    needed = np.log(len(study.arms) * max(n_tests, 1) / _FALSE_ALARM)
+    for arm in study.arms:
         search = _Search(study, arm, needed)
         found = [region for column in columns for region in search.regions(column)]
         named = np.zeros(len(study.arm), dtype=bool)
@@ -68,43 +68,23 @@ def _importance(region: Region) -> tuple[bool, int]:
     return not region.abrupt, -int(region.rows.sum())
 
 
-@dataclass(frozen=True)
 class _Covariate:
-    """A covariate as positions in its sorted ``levels``. Missing is the position after them."""
+    """A covariate's ``values``, which for labels are codes, and their distinct ``levels``."""
 
-    name: Hashable
-    codes: IntArray
-    levels: Any
-    kind: str
+    def __init__(self, column: Column) -> None:
+        self.column, self.name, self.values = column, column.name, stored(column)
+        self.levels, self.sizes = tally(column)
+        self.is_amount = column.kind in ("number", "duration")
+        self.by_level = isinstance(column, Categories) or len(self.levels) <= _FEW_VALUES
+        self.by_run = not is_nominal(column) and len(self.levels) > 2
+        self.n_tests = 2 * self.by_run + len(self.levels) * self.by_level
 
-    @classmethod
-    def of(cls, name: Hashable, series: pd.Series, study: Study) -> "_Covariate":
-        if isinstance(series.dtype, pd.CategoricalDtype):
-            codes, levels = series.cat.codes.to_numpy(dtype=np.intp), series.cat.categories
-            kind = "ordered" if series.cat.ordered else "labels"
-        else:
-            codes, levels = pd.factorize(series.to_numpy(), sort=True)
-            kind = "date" if name in study.date_covariates else "number"
-        return cls(name, np.where(codes < 0, len(levels), codes), levels, kind)
-
-    @property
-    def by_level(self) -> bool:
-        return self.kind in ("labels", "ordered") or len(self.levels) <= _FEW_VALUES
-
-    @property
-    def by_run(self) -> bool:
-        return self.kind != "labels" and len(self.levels) > 2
-
-    @property
-    def n_tests(self) -> int:
-        return 2 * self.by_run + len(self.levels) * self.by_level
-
-    def show(self, value: Any) -> Statistic:
+    def show(self, value: float) -> Statistic:
         """The value, for a note. One that no row has counts as one row's: it may lie next to it."""
-        n_rows = np.isin(self.codes, np.flatnonzero(self.levels == value)).sum() or 1
-        if self.kind == "date":
-            return Statistic(np.datetime64(int(np.floor(value)), "D"), n_rows)
-        return Statistic(f"{value:.12g}" if self.kind == "number" else tidy_label(value), n_rows)
+        n_rows = np.sum(self.values == value) or 1
+        if isinstance(self.column, Categories):
+            return Statistic(self.column.levels[int(value)], n_rows)
+        return Statistic(f"{value:.12g}" if self.is_amount else as_day(value), n_rows)
 
 
 class _Search:
@@ -115,58 +95,60 @@ class _Search:
         self._own: BoolArray = study.arm == arm
         self._correlation = within_clusters(self._own, study.cluster)
 
-    def regions(self, column: _Covariate) -> Iterator[Region]:
-        n_levels = len(column.levels)
-        sizes = np.bincount(column.codes, minlength=n_levels + 1)
-        has_arm = np.bincount(column.codes, self._own, n_levels + 1) > 0
-        empty = ~has_arm & (self._by_chance(sizes) > self._needed)
-        if column.by_run and has_arm[:-1].any():
-            yield from self._runs(column, sizes[:-1], np.flatnonzero(has_arm[:-1]))
-        if empty[-1] and self._unlikely(rows := column.codes == n_levels):
-            yield Region(self._arm, rows, Note("region_missing", column=column.name))
-        if not column.by_level:
+    def regions(self, covariate: _Covariate) -> Iterator[Region]:
+        values, missing = covariate.values, covariate.column.missing
+        seen = np.unique(values[self._own & ~missing])
+        if covariate.by_run and len(seen):
+            yield from self._end(covariate, seen[0], -1)
+            yield from self._end(covariate, seen[-1], 1)
+            yield from self._longest_gap(covariate, seen)
+        if missing.any() and not self._own[missing].any() and self._unlikely(missing):
+            yield Region(self._arm, missing, Note("region_missing", column=covariate.name))
+        if not covariate.by_level:
             return
         # Treatment varies within sites, so a site's rows count in full though they are one cluster.
-        is_site = self._study.sites is not None and column.kind == "labels"
-        levels = [
-            k for k in np.flatnonzero(empty[:-1]) if is_site or self._unlikely(column.codes == k)
-        ]
-        if levels:
-            shown = [column.show(column.levels[k]) for k in levels]
-            rows = np.isin(column.codes, levels)
+        is_site = self._study.sites is not None and is_nominal(covariate.column)
+        large = covariate.levels[self._by_chance(covariate.sizes) > self._needed]
+        empty = [x for x in np.setdiff1d(large, seen) if is_site or self._unlikely(values == x)]
+        if empty:
             # The first or last of several ordered values is a run, and judged as one.
-            inside = has_arm[: levels[0]].any() and has_arm[levels[-1] : -1].any()
-            abrupt = bool(inside or not column.by_run)
-            words = Note("region_of_levels", column=column.name, values=shown)
-            yield Region(self._arm, rows, words, abrupt)
+            abrupt = not covariate.by_run or (any(seen < empty[0]) and any(seen > empty[-1]))
+            shown = list(map(covariate.show, empty))
+            words = Note("region_of_levels", column=covariate.name, values=shown)
+            yield Region(self._arm, np.isin(values, empty), words, abrupt)
 
-    def _runs(self, column: _Covariate, sizes: IntArray, seen: IntArray) -> Iterator[Region]:
-        """The runs below and above the values ``seen`` in the arm, and the longest between them."""
-        codes, n_levels = column.codes, len(sizes)
-        for upper, run in enumerate([sizes[: seen[0]], sizes[seen[-1] + 1 :]]):
-            if run.sum() < _LEAST_RUN_SHARE * len(codes):
-                continue
-            rows = (codes > seen[-1]) & (codes < n_levels) if upper else codes < seen[0]
-            if self._unlikely(rows):
-                abrupt = self._against_trend(column, rows) > self._needed_for(rows)
-                edge = seen[-1] if upper else seen[0]
-                yield Region(self._arm, *_name_end(column, edge, bool(upper)), abrupt)
-        if len(seen) > 1:
-            before = np.cumsum(sizes)
-            k = np.argmax(before[seen[1:] - 1] - before[seen[:-1]])
-            rows = (codes > seen[k]) & (codes < seen[k + 1])
-            evidence = -rows.sum() * np.log1p(-_DIP * self._own.mean())
-            if rows.mean() > 0.05 and evidence > self._needed_for(rows):
-                low, high = (column.levels[seen[k] + 1], column.levels[seen[k + 1] - 1])
-                if column.kind == "number":
-                    low = _roundest(low, column.levels[seen[k]])
-                    high = _roundest(high, column.levels[seen[k + 1]])
-                ends = {"low": column.show(low), "high": column.show(high)}
-                yield Region(self._arm, rows, Note("region_between", column=column.name, **ends))
+    def _end(self, covariate: _Covariate, edge: float, sign: int) -> Iterator[Region]:
+        """The run above the arm's last value, or with a negative ``sign`` below its first."""
+        outwards = sign * covariate.values
+        rows = outwards > sign * edge
+        if rows.mean() < _LEAST_RUN_SHARE or not self._unlikely(rows):
+            return
+        abrupt = self._against_trend(covariate, rows) > self._needed_for(rows)
+        if covariate.is_amount:
+            # Rounding may give up a tenth of the rows.
+            edge = _roundest(edge, sign * np.sort(outwards[rows])[rows.sum() // 10])
+        code = "region_above" if sign > 0 else "region_below"
+        words = Note(code, column=covariate.name, value=covariate.show(edge))
+        yield Region(self._arm, outwards > sign * edge, words, abrupt)
 
-    def _by_chance(self, size: Any) -> Any:
-        """The evidence in so many rows without the arm, if it were given at random."""
-        return -size * np.log1p(-self._own.mean())
+    def _longest_gap(self, covariate: _Covariate, seen: FloatArray) -> Iterator[Region]:
+        """The longest run between two of the values ``seen`` in the arm."""
+        if len(seen) < 2:
+            return
+        at, before = np.searchsorted(covariate.levels, seen), np.cumsum(covariate.sizes)
+        k = np.argmax(before[at[1:] - 1] - before[at[:-1]])
+        rows = (covariate.values > seen[k]) & (covariate.values < seen[k + 1])
+        if rows.mean() > 0.05 and self._by_chance(rows.sum(), _DIP) > self._needed_for(rows):
+            low, high = covariate.values[rows].min(), covariate.values[rows].max()
+            if covariate.is_amount:
+                low, high = _roundest(low, seen[k]), _roundest(high, seen[k + 1])
+            low, high = covariate.show(low), covariate.show(high)
+            words = Note("region_between", column=covariate.name, low=low, high=high)
+            yield Region(self._arm, rows, words)
+
+    def _by_chance(self, size: Any, share: float = 1.0) -> Any:
+        """The evidence in so many rows without the arm, were it given at a share of its rate."""
+        return -size * np.log1p(-share * self._own.mean())
 
     def _unlikely(self, rows: BoolArray) -> bool:
         return bool(self._by_chance(rows.sum()) > self._needed_for(rows))
@@ -178,28 +160,27 @@ class _Search:
         sizes = np.bincount(self._study.cluster[rows])
         return self._needed * float(1 + self._correlation * (sizes @ sizes / sizes.sum() - 1))
 
-    def _against_trend(self, column: _Covariate, rows: BoolArray) -> float:
+    def _against_trend(self, covariate: _Covariate, rows: BoolArray) -> float:
         """The evidence that ``rows`` are emptier than a smooth trend would leave them.
 
         It is the least under three predictions of the arm's rate there: its rate in as many
         neighbouring rows, and logistic trends in the covariate and in its normal scores.
         """
-        known = column.codes < len(column.levels)
-        codes, own, run = column.codes[known], self._own[known], rows[known]
-        distance = np.abs(codes - codes[run][0])[~run]
+        known = ~covariate.column.missing
+        values, own, run = covariate.values[known], self._own[known], rows[known]
+        distance = np.abs(values - values[run][0])[~run]
         beside = own[~run][distance <= np.sort(distance)[: run.sum()][-1]]
         evidence = [-run.sum() * np.log1p(-beside.sum() / (len(beside) + 1))]
-        values = codes if column.kind == "ordered" else np.asarray(column.levels)[codes]
-        for x in (values, ndtri(rankdata(codes) / (len(codes) + 1))):
-            evidence.append(np.logaddexp(0, _logistic_trend(x.astype(float), own, ~run)[run]).sum())
-        return float(min(evidence))
+        for x in (values, ndtri(rankdata(values) / (len(values) + 1))):
+            evidence.append(np.logaddexp(0, _logistic_trend(x, own, ~run)[run]).sum())
+        return min(evidence)
 
 
 def _logistic_trend(x: FloatArray, y: BoolArray, fitted: BoolArray) -> FloatArray:
     """Every row's log odds, from the ``fitted`` rows. A slight penalty keeps them finite."""
     if y[fitted].all():
         return np.full(len(x), np.inf)
-    X = ((x - x.mean()) / x.std())[:, None]
+    X = zscore(x)[:, None]
     return LogisticRegression(C=1e3).fit(X[fitted], y[fitted]).decision_function(X)
 
 
@@ -211,21 +192,6 @@ def within_clusters(values: BoolArray | FloatArray, cluster: IntArray | None) ->
     deviations = values - (np.bincount(cluster, values) / sizes)[cluster]
     within = deviations @ deviations / max(len(values) - len(sizes), 1)
     return float(np.clip(1 - within / values.var(), 0, 1))
-
-
-def _name_end(column: _Covariate, edge: int, upper: bool) -> tuple[BoolArray, Note]:
-    """The rows beyond a round value at or just past the level ``edge``, and their words."""
-    known = column.codes < len(column.levels)
-    rows = known & (column.codes > edge if upper else column.codes < edge)
-    cut = column.levels[edge]
-    if column.kind == "number":
-        values = np.append(column.levels, np.nan)[column.codes]
-        # Rounding may give up a tenth of the rows.
-        spared = np.sort(values[rows])[:: 1 if upper else -1][int(rows.sum()) // 10]
-        cut = _roundest(cut, spared)
-        rows = values > cut if upper else values < cut
-    code = "region_above" if upper else "region_below"
-    return rows, Note(code, column=column.name, value=column.show(cut))
 
 
 def _roundest(start: float, stop: float) -> float:
@@ -254,7 +220,7 @@ def check_randomisation(study: Study, trial: Trial, notes: Notes) -> None:
     Each sum over units of x (A - g) is held to Hoeffding's bound, which needs no large sample.
     """
     by_unit = pd.DataFrame(study.covariates).groupby(trial.unit).mean().rank(pct=True)
-    first = np.unique(trial.unit, return_index=True)[1]
+    first = first_rows(trial.unit)
     residuals = np.eye(len(study.arms))[study.arm[first]] - trial.probabilities[first]
     x = np.column_stack([np.ones(len(first)), (by_unit - by_unit.mean()).fillna(0)])
     bounds = np.square(x).sum(axis=0) * np.log(2 * x.shape[1] * len(study.arms) / _FALSE_ALARM) / 2

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import stats
 from scipy.special import logit, ndtri
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, group_sizes
 from hapc_causal.causal.analysis import Analysis, ArmAnalysis, OverTime
 from hapc_causal.causal.estimands import Horizon
 from hapc_causal.causal.nuisances import GIVEN, InitialFits
@@ -29,15 +29,13 @@ _Checks = dict[str, list[tuple[Note | Level, BoolArray, BoolArray, FloatArray]]]
 
 def miscalibration(study: Study, fits: InitialFits) -> list[Note]:
     """A caution for the propensity, and one for the chance of having an outcome, if it is off."""
-    arms, everyone = range(len(study.arm_levels)), np.ones(len(study.arm), dtype=bool)
-    checks: _Checks = {
-        "propensity": [
+    arms, everyone = study.arms, np.ones(len(study.arm), dtype=bool)
+    checks: _Checks = {}
+    if study.trial is None:
+        checks["propensity"] = [
             (study.level(arm), everyone, study.arm == arm, fits.propensity[:, arm])
             for arm in (arms if len(arms) > 2 else [1])
         ]
-    }
-    if study.trial is not None:
-        del checks["propensity"]
     if fits.observed is not None:
         checks["observation"] = [
             (Note("outcome_under", arm=study.level(arm)), study.arm == arm, study.observed, p)
@@ -77,7 +75,7 @@ def _first_gap(
     groups = [("", rows, _ON_AVERAGE)] + [
         (name, rows & (quarter == k), _IN_A_QUARTER) for k, name in enumerate(_QUARTERS)
     ]
-    unit = np.arange(len(rows)) if study.cluster is None else study.cluster
+    unit = study.unit_codes
     alike = within_clusters(happened, study.cluster)
     for where, group, tolerance in groups:
         weights = study.row_weights * group
@@ -143,15 +141,14 @@ def design_cautions(
 def small_sites(study: Study) -> list[Note]:
     if study.sites is None:
         return []
-    typical = int(np.median(np.bincount(study.sites)[study.sites]))
+    typical = int(np.median(group_sizes(study.sites)))
     return [Note("small_sites", n=typical)] if typical <= _SMALL_SITE else []
 
 
 def _small_arm(study: Study, rows: BoolArray, arm: Level) -> list[Note]:
     """A caution if the arm's ``rows``, or their clusters, are too few for a normal interval."""
-    unit, n_units = "row", int(rows.sum())
-    if study.cluster is not None:
-        unit, n_units = "cluster", len(np.unique(study.cluster[rows]))
+    unit = "row" if study.cluster is None else "cluster"
+    n_units = len(np.unique(study.unit_codes[rows]))
     return [Note("small_arm", arm=arm, n=n_units, unit=unit)] if n_units < FEW_UNITS else []
 
 

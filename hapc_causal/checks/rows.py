@@ -1,8 +1,7 @@
 """Is each row one independent person, and who is left out?"""
 
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
-from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,8 @@ import pandas as pd
 from scipy import sparse, stats
 from scipy.sparse.csgraph import connected_components
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
-from hapc_causal.data.columns import Column, Numbers, in_numpy, read_column, stored
+from hapc_causal._runtime.arrays import FloatArray, IntArray, are_whole, first_rows, group_sizes
+from hapc_causal.data.columns import Column, Numbers, in_numpy, lenient_numbers, read_column, stored
 from hapc_causal.data.covariates import varies_within
 from hapc_causal.data.frames import Rows
 from hapc_causal.data.notes import Notes
@@ -31,56 +30,55 @@ def looks_like_counts(covariates: FloatArray, target: Any, weights: FloatArray) 
     covariates with another target. ``covariates`` is (n, d), and ``target`` (n,) or (n, k).
     """
     used = weights > 0
-    if not used.any():
-        return False
     targets = np.asarray(target).reshape(len(weights), -1)[used]
-    patterns = row_codes(covariates[used].T, len(targets))
-    return _is_table(patterns, row_codes(targets.T, len(targets)), weights[used])
+    return _is_table(row_codes(*covariates[used].T), row_codes(*targets.T), weights[used])
 
 
-def check_independence(
-    study: Study, rows: Rows, columns: Sequence[Column], weights: FloatArray | None, notes: Notes
-) -> Study:
+def check_independence(study: Study, rows: Rows, weights: FloatArray, notes: Notes) -> Study:
     """Is each row one independent person? Any copies are clustered in the study returned."""
-    covariates = row_codes((column for _, column in study.covariate_frame.items()), len(study.arm))
-    if weights is not None:
+    covariates = _patterns(study, study.columns)
+    if study.weights is not None:
         check_counts(study, rows, weights, notes)
     if "copied_rows" not in study.allow and (copies := find_copies(study, covariates)) is not None:
         study = cluster_copies(study, copies, notes)
-    check_repeated_covariates(study, covariates, notes)
-    check_strata(study, columns, notes)
+    # One person's rows have the same covariates, and often the same treatment.
+    unclustered = study.cluster is None and covariates.max() >= _MANY
+    if unclustered and _agree_too_often(covariates, row_codes(study.treatment)):
+        notes.warn("repeated_covariates", n=covariates.max() + 1, n_rows=len(study.arm))
+    check_strata(study, notes)
     return study
 
 
 def check_counts(study: Study, rows: Rows, weights: FloatArray, notes: Notes) -> None:
     """Refuse a table of counts. The ``weights`` are as the user gave them."""
     name, outcomes = study.weights_name, study.responses
-    patterns, target = kinds_of_row(study), row_codes(outcomes.values(), len(weights))
+    patterns, target = kinds_of_row(study), row_codes(*outcomes.values())
     found = _is_table(patterns, target, weights)
-    if not found and _are_whole(weights):
+    if not found and are_whole(weights):
         # The table may be cut by more columns than the call names.
         columns = rows.every_column(np.flatnonzero(rows.kept), but=[name, *outcomes])
-        cuts = (
-            codes for _, series in columns if _is_dimension(codes := any_codes(series), weights)
-        )
-        patterns = row_codes(chain([patterns], cuts), len(weights))
+        cuts = (any_codes(series) for _, series in columns)
+        patterns = row_codes(patterns, *(codes for codes in cuts if _is_dimension(codes, weights)))
         # Exactly matched pairs share all but their outcome too, but have only two weights.
         found = len(np.unique(weights)) > 2 and _is_table(patterns, target, weights)
     if found:
         notes.refuse("table_of_counts", column=name, n=len(weights))
 
 
-def row_codes(columns: Iterable[Any], n_rows: int) -> IntArray:
+def row_codes(*columns: Any) -> IntArray:
     """Codes from 0 that are equal for the rows that agree in every column."""
-    keys = [pd.Series(column).reset_index(drop=True) for column in columns] or [np.zeros(n_rows)]
-    groups = pd.Series(np.empty(n_rows)).groupby(keys, sort=False, dropna=False, observed=True)
-    return groups.ngroup().to_numpy()
+    keys = [pd.Series(column).reset_index(drop=True) for column in columns]
+    return keys[0].groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+
+
+def _patterns(study: Study, columns: Iterable[Column]) -> IntArray:
+    """`row_codes` of some of the study's covariates, or of none."""
+    return row_codes(np.zeros_like(study.arm), *map(stored, columns))
 
 
 def kinds_of_row(study: Study) -> IntArray:
     """Codes that are equal for the rows that agree in their arm and covariates."""
-    columns = (column for _, column in study.covariate_frame.items())
-    return row_codes([study.arm, *columns], len(study.arm))
+    return row_codes(study.arm, *map(stored, study.columns))
 
 
 def any_codes(series: pd.Series) -> IntArray:
@@ -88,24 +86,24 @@ def any_codes(series: pd.Series) -> IntArray:
     plain = series.dtype.kind != "O" or isinstance(
         series.dtype, pd.CategoricalDtype | pd.StringDtype
     )
-    return row_codes([series if plain else pd.Series(list(map(repr, series)))], len(series))
+    return row_codes(series if plain else list(map(repr, series)))
 
 
 def _is_table(patterns: IntArray, target: IntArray, weights: FloatArray) -> bool:
     n_rows = len(weights)
-    if np.ptp(weights) == 0 or row_codes([patterns, target], n_rows).max() + 1 < n_rows:
+    if np.ptp(weights) == 0 or row_codes(patterns, target).max() + 1 < n_rows:
         return False
     if _agreement(patterns) * _agreement(target) * n_rows * (n_rows - 1) / 2 >= _EXPECTED_PAIRS:
         return True
     # A small table has whole weights, few distinct targets, and covariates that mostly recur.
-    recurring = np.mean(np.bincount(patterns)[patterns] > 1)
+    recurring = np.mean(group_sizes(patterns) > 1)
     enough = recurring > (0.5 if n_rows < _SMALL_TABLE else 0.8)
-    return bool(_are_whole(weights) and enough and 2 * (target.max() + 1) <= n_rows)
+    return bool(are_whole(weights) and enough and 2 * (target.max() + 1) <= n_rows)
 
 
 def _is_dimension(codes: IntArray, weights: FloatArray) -> bool:
     """Whether a column could be a dimension of a table. Row numbers and percentages cannot."""
-    n_values, n_pairs = codes.max() + 1, row_codes([codes, weights], len(codes)).max() + 1
+    n_values, n_pairs = codes.max() + 1, row_codes(codes, weights).max() + 1
     restates_weights = n_values == n_pairs == len(pd.unique(weights))
     return bool(2 * n_values <= len(codes) and not restates_weights)
 
@@ -114,10 +112,6 @@ def _agreement(codes: IntArray) -> float:
     """The share of the pairs of rows that have the same code."""
     sizes = np.bincount(codes)
     return float(sizes @ (sizes - 1) / max(len(codes) * (len(codes) - 1), 1))
-
-
-def _are_whole(weights: FloatArray) -> bool:
-    return bool((weights % 1 == 0).all())
 
 
 _FEWEST_COPIED = 3
@@ -136,37 +130,34 @@ def find_copies(study: Study, covariates: IntArray) -> IntArray | None:
     looked for, since the variance already allows for them.
     """
     n_rows = len(study.arm)
-    responses = row_codes(study.responses.values(), n_rows)
-    whole = row_codes([covariates, study.arm, responses], n_rows)
-    rows = np.arange(n_rows)
-    if study.cluster is not None:
-        rows = np.unique(row_codes([whole, study.cluster], n_rows), return_index=True)[1]
+    responses = row_codes(*study.responses.values())
+    whole = row_codes(covariates, study.arm, responses)
+    rows = first_rows(row_codes(whole, study.unit_codes))
     sizes = np.bincount(whole)
     if len(sizes) < _MANY or len(rows) - len(sizes) < _FEWEST_COPIED:
         return None
     # If the treatment is among the responses, they fix the arm, so its agreement is no evidence.
     arm = [] if study.treatment_name in study.responses else [study.arm]
     for key, other in [(covariates, responses), (responses, covariates)]:
-        rest = row_codes([*arm, other], n_rows)
+        rest = row_codes(*arm, other)
         if _agree_too_often(key[rows], rest[rows]):
             # Some rows may still match by chance, as those with a cost of zero do. They stay apart.
-            n_key, n_rest = (np.bincount(codes)[codes] - sizes[whole] for codes in (key, rest))
+            n_key, n_rest = group_sizes(key) - sizes[whole], group_sizes(rest) - sizes[whole]
             by_chance = n_key * n_rest / n_rows > np.median(sizes[sizes > 1])
-            return row_codes([whole, np.where(by_chance, np.arange(n_rows), -1)], n_rows)
+            return row_codes(whole, np.where(by_chance, np.arange(n_rows), -1))
     return None
 
 
 def cluster_copies(study: Study, copies: IntArray, notes: Notes) -> Study:
     """The study with each row and its copies in one cluster, which joins any that they were in."""
-    n_rows = len(study.arm)
-    unit = np.arange(n_rows) if study.cluster is None else study.cluster
+    n_rows, unit = len(study.arm), study.unit_codes
     n_units, strata = unit.max() + 1, study.unit_strata
     if strata is not None:
-        copies = row_codes([copies, strata[unit]], n_rows)
-    originals = np.unique(copies, return_index=True)[1]
+        copies = row_codes(copies, strata[unit])
+    originals = first_rows(copies)
     links = sparse.coo_array((np.ones(n_rows), (unit, unit[originals][copies])), (n_units, n_units))
     merged = connected_components(links, directed=False)[1]
-    first_units, n_copies = np.unique(merged, return_index=True)[1], n_rows - len(originals)
+    first_units, n_copies = first_rows(merged), n_rows - len(originals)
     largest = np.bincount(merged[unit[originals]]).max()
     if largest > max(len(originals) / 4, 2 * np.bincount(unit).max()):
         # The copies chain the user's clusters together, and would leave too few.
@@ -177,39 +168,29 @@ def cluster_copies(study: Study, copies: IntArray, notes: Notes) -> Study:
     return replace(
         study,
         cluster=merged[unit].astype(np.intp),
-        cluster_labels=tuple(labels[k] for k in first_units),
+        cluster_labels=[labels[k] for k in first_units],
         unit_strata=None if strata is None else np.append(strata[first_units], strata[n_units:]),
         n_sampled=max(study.n_sampled - (n_units - len(first_units)), 0),
     )
 
 
-def check_repeated_covariates(study: Study, covariates: IntArray, notes: Notes) -> None:
-    """Warn if rows with the same covariates have the same treatment, as one person's rows do."""
-    treatment = row_codes([study.responses.get(study.treatment_name, study.arm)], len(study.arm))
-    if (
-        study.cluster is None
-        and covariates.max() >= _MANY
-        and _agree_too_often(covariates, treatment)
-    ):
-        notes.warn("repeated_covariates", n=covariates.max() + 1, n_rows=len(study.arm))
-
-
 def _agree_too_often(key: IntArray, rest: IntArray) -> bool:
     """Whether rows that match in ``key`` match in all the ``rest`` far more than by chance."""
-    distinct = np.unique(row_codes([key, rest], len(key)), return_index=True)[1]
+    distinct = first_rows(row_codes(key, rest))
     sizes, kinds = np.bincount(key), np.bincount(key[distinct])
-    n_matched, n_alike = np.sum(sizes > 1), np.sum((sizes > 1) & (kinds == 1))
+    matched = sizes > 1
+    alike = matched & (kinds == 1)
+    n_matched, n_alike = matched.sum(), alike.sum()
     # Groups may all have the commonest value because the key predicts it, as with no risk at all.
-    unusual = (sizes > 1)[key] & (kinds == 1)[key] & (rest != np.bincount(rest).argmax())
+    unusual = alike[key] & (rest != np.bincount(rest).argmax())
     if len(np.unique(key[unusual])) < min(_FEWEST_COPIED, n_alike / 2):
         return False
-    size, n_of_size = np.unique(sizes[sizes > 1], return_counts=True)
+    size, n_of_size = np.unique(sizes[matched], return_counts=True)
 
     def expected(values: IntArray) -> float:
         """The groups that would be alike if each row's ``rest`` were drawn from these values."""
-        counts = np.bincount(values)
-        shares = counts[np.bincount(rest[distinct]) > 1] / len(values)
-        return float(sum(n * np.sum(shares**m) for m, n in zip(size, n_of_size, strict=True)))
+        shares = np.bincount(values)[np.bincount(rest[distinct]) > 1] / len(values)
+        return float(n_of_size @ [np.sum(shares**m) for m in size])
 
     # Copying does not change the distinct rows, but they understate how common a common value is.
     by_chance = max(expected(rest[distinct]), expected(rest))
@@ -227,18 +208,18 @@ _SIGNIFICANT = 1e-5
 _LEAST_EXPLAINED = 0.02
 
 
-def check_strata(study: Study, columns: Sequence[Column], notes: Notes) -> None:
+def check_strata(study: Study, notes: Notes) -> None:
     """Warn if the strata predict the treatment in a way that the covariates do not capture."""
     if study.unit_strata is None:
         return
-    unit = np.arange(len(study.arm)) if study.cluster is None else study.cluster
+    unit = study.unit_codes
     stratum = study.unit_strata[unit]
     outcome = pd.factorize(study.outcome)[0]
     if not (varies_within(study.arm, stratum) and varies_within(outcome, stratum)):
         # The sample was drawn by treatment or by outcome, as in a case-control study.
         return
-    codes = (row_codes([stored(column)], len(unit)) for column in columns)
-    in_W = row_codes([own for own in codes if not varies_within(own, stratum)], len(unit))
+    constant = [one for one in study.columns if not varies_within(row_codes(stored(one)), stratum)]
+    in_W = _patterns(study, constant)
     treated = pd.Series(1.0 * (study.arm > 0))
     residuals = (treated - treated.groupby(in_W).transform("mean")).groupby([stratum, unit]).mean()
     groups = [group.to_numpy() for _, group in residuals.groupby(level=0)]
@@ -255,9 +236,7 @@ def check_strata(study: Study, columns: Sequence[Column], notes: Notes) -> None:
 _LEAST_SHIFT = 0.05
 
 
-def check_missing_treatment(
-    study: Study, rows: Rows, columns: Sequence[Column], notes: Notes
-) -> None:
+def check_missing_treatment(study: Study, rows: Rows, notes: Notes) -> None:
     """Refuse to drop rows with no treatment if they may be an arm, or differ from the rest."""
     name = study.treatment_name
     if "no_treatment" not in [reason.code for reason, _ in study.dropped]:
@@ -273,12 +252,12 @@ def check_missing_treatment(
         return
     if study.weights is not None:
         # A row with no weight is outside the population, whatever its treatment.
-        dropped = dropped & (_as_numbers(rows.of_all(study.weights_name)) > 0).to_numpy()
+        dropped = dropped & (lenient_numbers(rows.of_all(study.weights_name)) > 0).to_numpy()
     used, differing = dropped | study.kept, []
-    for column in [*columns, Numbers(study.outcome_name, study.outcome)]:
+    for column in [*study.columns, Numbers(study.outcome_name, study.outcome)]:
         series = in_numpy(rows.of_all(column.name))[used]
         groups = series.astype(object).map(level_key, na_action="ignore")
-        if isinstance(column, Numbers) and (numbers := _as_numbers(series)).notna().any():
+        if isinstance(column, Numbers) and (numbers := lenient_numbers(series)).notna().any():
             groups = np.ceil(4 * numbers.rank(pct=True))
         table = pd.crosstab(groups.to_numpy(), dropped[used]).to_numpy()
         if min(table.shape) < 2:
@@ -290,11 +269,6 @@ def check_missing_treatment(
         notes.refuse("missing_treatment", column=name, n=dropped.sum(), columns=differing)
 
 
-def _as_numbers(series: pd.Series) -> pd.Series:
-    """With NaN for any other cell: a dropped row may hold anything, such as a file's footer."""
-    return pd.to_numeric(series.astype(object), errors="coerce").astype(np.float64)
-
-
 # The regressions that judge gaps use at most so many rows, adjusters, and covariates with gaps.
 _MOST_ROWS, _MOST_ADJUSTERS, _MOST_INCOMPLETE = 5000, 50, 10
 # Gaps in a smaller share of the rows cannot leave much confounding.
@@ -304,14 +278,14 @@ _FEW_GAPS = 0.02
 _CONFOUNDER_Z, _CLEAR_BIAS = 4.0, 3.0
 
 
-def check_gaps(study: Study, columns: Sequence[Column], y: FloatArray, notes: Notes) -> None:
+def check_gaps(study: Study, y: FloatArray, notes: Notes) -> None:
     """Refuse gaps in confounders if, by linear regression, they clearly move the effect on ``y``.
 
     Adjusting for being missing leaves the rows with a gap confounded. The bias is taken to be the
     difference between the effect in all rows and in those that have the covariate. The effect may
     truly differ between them, so that is capped at what the covariate's confounding could explain.
     """
-    incomplete = [column for column in columns if _FEW_GAPS < column.missing.mean() < 1]
+    incomplete = [column for column in study.columns if _FEW_GAPS < column.missing.mean() < 1]
     incomplete = sorted(incomplete, key=lambda column: -column.missing.mean())[:_MOST_INCOMPLETE]
     rows = np.flatnonzero(~np.isnan(y))
     if not incomplete or np.ptp(y[rows]) == 0:
@@ -319,7 +293,7 @@ def check_gaps(study: Study, columns: Sequence[Column], y: FloatArray, notes: No
     rows = np.random.default_rng(0).permutation(rows)[:_MOST_ROWS]
     X, sources = _adjusters(study, rows, y[rows])
     responses = np.column_stack([y[rows], study.arm[rows, None] == study.arms[1:]])
-    unit = rows if study.cluster is None else study.cluster[rows]
+    unit = study.unit_codes[rows]
 
     def error(influence: FloatArray, units: IntArray) -> FloatArray:
         return np.linalg.norm(pd.DataFrame(influence).groupby(units).sum(), axis=0)

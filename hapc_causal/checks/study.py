@@ -5,10 +5,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray
+from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.checks.positivity import check_randomisation
 from hapc_causal.checks.rows import check_gaps, check_independence, check_missing_treatment
 from hapc_causal.checks.variables import check_overlap, check_restatement, note_codes, note_strays
@@ -39,7 +38,7 @@ def read_study(
     options: ReadingOptions,
     read_own: Callable[[Rows, Notes], AnyOutcome],
     code_arms: Callable[[Column, Any, Notes], Categories] = code_treatment,
-    select: Callable[[Rows, Column], BoolArray] | None = None,
+    select: Callable[[Rows, Column], object] | None = None,
 ) -> tuple[Study, AnyOutcome]:
     """`read_frame`, with every check that can be made before the fits."""
     notes = Notes()
@@ -47,27 +46,28 @@ def read_study(
         if is_frozen(learner):
             notes.refuse("frozen_learner", option=option)
     try:
-        reading = read_frame(df, A, outcomes, W, options, read_own, code_arms, notes, select)
+        study, outcome, rows, weights = read_frame(
+            df, A, outcomes, W, options, read_own, code_arms, notes, select
+        )
     except ValueError as error:
         for note in notes.warnings:
             if isinstance(note, Refusal):
                 error.add_note(f"Also: {Wording()(note)}")
         raise
-    study, outcome, rows, columns, weights = reading
-    outcome.check(rows, columns, study, notes)
-    study = check_independence(study, rows, columns, weights, notes)
+    outcome.check(rows, study.columns, study, notes)
+    study = check_independence(study, rows, weights, notes)
     if study.trial is not None:
         check_randomisation(study, study.trial, notes)
-    check_variables(study, columns, notes, outcomes.get("M", ()))
+    check_variables(study, notes, outcomes.get("M", ()))
 
     # Who is left out?
-    check_missing_treatment(study, rows, columns, notes)
+    check_missing_treatment(study, rows, notes)
     if options.missing_covariates == "auto" and study.trial is None:
         y = study.outcome
         for time in outcomes.get("time", ()):
             # An early event scores highest, and censoring scores 0.
             y = y * pd.Series(study.responses[time]).rank(ascending=False).to_numpy()
-        check_gaps(study, columns, y, notes)
+        check_gaps(study, y, notes)
 
     warn_of(notes.warnings, study.allow)
     if study.allow:
@@ -75,23 +75,20 @@ def read_study(
     return replace(study, notes=tuple(notes.messages), warnings=tuple(notes.warnings)), outcome
 
 
-def check_variables(
-    study: Study, columns: Sequence[Column], notes: Notes, mediators: Sequence[Hashable] = ()
-) -> None:
+def check_variables(study: Study, notes: Notes, mediators: Sequence[Hashable] = ()) -> None:
     """Look for codes among the numbers, and for covariates that restate a later variable."""
-    outcome = Numbers(study.outcome_name, study.outcome)
+    columns, outcome = study.columns, Numbers(study.outcome_name, study.outcome)
     note_strays(outcome, notes, heaps=True, response=True)
     for column in columns:
         note_strays(column, notes)
-    note_codes(columns, study, notes)
+    note_codes(study, notes)
 
     check_restatement(columns, outcome, notes)
     if outcome.missing.mean() > _FEW_MISSING:
-        is_missing = Numbers(outcome.name, outcome.missing.astype(np.float64))
+        is_missing = Numbers(outcome.name, 1.0 * outcome.missing)
         check_restatement(columns, is_missing, notes, "restated_censoring")
-    # An exposure is among the responses, since the study's arms only group its values.
-    treatment = study.responses.get(study.treatment_name, study.arm.astype(np.float64))
-    check_overlap(columns, Numbers(study.treatment_name, treatment), study.cluster, notes)
+    treatment = Numbers(study.treatment_name, 1.0 * study.treatment)
+    check_overlap(columns, treatment, study.cluster, notes)
     for name in mediators:
         mediator = Numbers(name, study.responses[name])
         check_overlap(columns, mediator, study.cluster, notes, "restated_mediator")

@@ -9,10 +9,11 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.stats.contingency import crosstab
 
 from hapc_causal import _constants as constants
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
-from hapc_causal.data.columns import Categories, Column, Numbers, stored
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, are_whole
+from hapc_causal.data.columns import Categories, Column, Numbers, as_day, is_nominal, stored, tally
 from hapc_causal.data.covariates import varies_within
 from hapc_causal.data.notes import Notes
 from hapc_causal.data.study import Study
@@ -61,7 +62,7 @@ def note_strays(
     """
     if not isinstance(column, Numbers):
         return
-    values, counts = np.unique(column.values[~column.missing], return_counts=True)
+    values, counts = tally(column)
     if len(values) < 3:
         return
     far, codes = _far_values(values, counts, heaps), _codes(values, counts)
@@ -128,17 +129,15 @@ def _are_codes(ends: FloatArray, rest: FloatArray, counts: IntArray) -> bool:
     then those at the first of the ``rest``.
     """
     texts, n_rows = [f"{abs(value):.6g}" for value in ends], counts[:-1].sum()
-    usual = any(map(_CODE.fullmatch, texts)) and all(
-        _CODE.fullmatch(text) or (len(ends) > 2 and _IN_A_BLOCK.fullmatch(text)) for text in texts
-    )
-    only_negatives = (ends < 0).all() and (ends % 1 == 0).all() and rest.min() >= 0
+    odd = [text for text in texts if not _CODE.fullmatch(text)]
+    in_a_block = len(ends) > max(2, len(odd)) and all(map(_IN_A_BLOCK.fullmatch, odd))
+    usual = not odd or in_a_block
+    only_negatives = (ends < 0).all() and are_whole(ends) and rest.min() >= 0
     if not (only_negatives or (usual and (ends * (ends - rest[0]) > 0).all())):
         return False
     gaps, span, long = np.abs(ends - rest[0]), np.ptp(rest), usual and np.abs(ends).min() > 10
     # A tail of hours or percentages also ends in the nineties, but close to the rest.
-    if not (
-        only_negatives or all(map(_CODE.fullmatch, texts)) or gaps.min() >= _CLEAR_OF_CAP * span
-    ):
+    if odd and not only_negatives and gaps.min() < _CLEAR_OF_CAP * span:
         return False
     if n_rows < len(ends) + _FEWEST_CODED - 1:
         return bool(long and len(rest) >= _ENOUGH_VALUES and gaps.min() > span)
@@ -149,13 +148,13 @@ def _are_codes(ends: FloatArray, rest: FloatArray, counts: IntArray) -> bool:
     common = n_rows >= _FEWEST_HEAPED and counts[-1] >= 2 * _FEWEST_HEAPED
     if common and (steps == 1).all() and gaps.min() > 1:
         return True
-    if only_negatives and len(ends) > _MOST_STRAY_VALUES and (rest % 1 == 0).all():
+    below_counts = only_negatives and are_whole(rest)
+    if below_counts and len(ends) > _MOST_STRAY_VALUES:
         # Codes such as -1, -7, -8 and -9 begin beside zero, but unlike a tail they have a jump.
-        return bool(
-            counts[0] >= _COMMON and np.abs(np.diff(ends)).max() >= _STEPS_OUT > steps.max()
-        )
+        jump = np.abs(np.diff(ends)).max()
+        return counts[0] >= _COMMON and jump >= _STEPS_OUT > steps.max()
     step = np.median(steps)
-    clear = _CLEAR if long or (only_negatives and (rest % 1 == 0).all()) else _CLEAR_OF_CAP
+    clear = _CLEAR if long or below_counts else _CLEAR_OF_CAP
     return bool(gaps.min() >= max(2 * step, clear * span) and gaps.max() >= _STEPS_OUT * step)
 
 
@@ -173,18 +172,13 @@ def _heaped_codes(values: FloatArray, counts: IntArray) -> BoolArray:
 
 def _beside_yes_and_no(values: FloatArray, counts: IntArray) -> BoolArray:
     """Marks the extra values of an otherwise binary column, such as 9 beside 0 and 1."""
-    if len(values) <= 2 + _MOST_CODES and (values % 1 == 0).all():
+    if len(values) <= 2 + _MOST_CODES and are_whole(values) and not are_consecutive(values):
         usual = np.array([bool(_CODE.fullmatch(f"{value:.6g}")) for value in values])
         for others in (~np.isin(values, (0, 1)), ~np.isin(values, (1, 2)), usual):
             pair, n_others = values[~others], counts[others].sum()
-            if (
-                len(pair) != 2
-                or pair[1] > 6
-                or pair[1] + 1 in values
-                or are_consecutive(values.tolist())
-            ):
-                continue
-            if n_others >= _FEWEST_CODED and (len(values) == 3 or 2 * n_others < counts.sum()):
+            binary = len(pair) == 2 and pair[1] <= 6 and pair[1] + 1 not in values
+            minor = len(values) == 3 or 2 * n_others < counts.sum()
+            if binary and minor and n_others >= _FEWEST_CODED:
                 return others
     return np.zeros(len(values), dtype=bool)
 
@@ -199,7 +193,7 @@ def _far_from(rest: FloatArray, strays: FloatArray) -> bool:
 
 def _show(value: float, column: Numbers) -> str:
     if column.kind == "date":
-        return str(np.datetime64(int(np.floor(value)), "D"))
+        return str(as_day(value))
     return f"{value:.10g}" if value % 1 == 0 else f"{value:.4g}"
 
 
@@ -208,7 +202,7 @@ def _show(value: float, column: Numbers) -> str:
 _LEAST_Z, _LEAST_SHARE = 3.0, 0.005
 
 
-def note_codes(columns: Sequence[Column], study: Study, notes: Notes) -> None:
+def note_codes(study: Study, notes: Notes) -> None:
     """Warn of numbers whose values have effects of their own, as hospitals' or areas' do.
 
     An amount's effect changes little from one value to the next, apart from a few jumps. A
@@ -217,22 +211,21 @@ def note_codes(columns: Sequence[Column], study: Study, notes: Notes) -> None:
     """
     ranks = pd.Series(study.outcome).rank()
     exposure = study.responses.get(study.treatment_name)
-    if (
-        exposure is not None
-        and study.cluster is None
-        and _has_own_effects(ranks.set_axis(exposure))
-    ):
+    ungrouped = exposure is not None and study.cluster is None
+    if ungrouped and _has_own_effects(ranks.set_axis(exposure)):
         notes.warn("shared_exposure", column=study.treatment_name, n=len(pd.unique(exposure)))
     # Within arms, or an effect of the treatment would pass for one of the codes.
     ranks -= ranks.groupby(study.arm).transform("mean")
     responses = pd.DataFrame({"arm": 1.0 * (study.arm == study.arm[0]), "outcome": ranks})
-    for column in columns:
-        values = pd.unique(stored(column)[~column.missing])
-        if column.kind != "number" or len(values) <= constants.MANY_LABELS or (values % 1).any():
+    for column in study.columns:
+        if column.kind != "number":
             continue
-        units = responses.set_axis(stored(column))
+        values = tally(column)[0]
+        if len(values) <= constants.MANY_LABELS or not are_whole(values):
+            continue
+        units = responses.set_axis(column.values)
         if study.cluster is not None:
-            units = responses.groupby([stored(column), study.cluster]).mean().droplevel(1)
+            units = responses.groupby([column.values, study.cluster]).mean().droplevel(1)
         if all(_has_own_effects(response) for _, response in units.items()):
             notes.warn("numbers_act_like_codes", column=column.name, n=len(values))
 
@@ -272,30 +265,11 @@ def check_restatement(
     columns: Sequence[Column], target: Numbers, notes: Notes, code: str = "restated_outcome"
 ) -> None:
     """Refuse the ``columns`` that restate an outcome, or whether it is known."""
-    if found := _restating(columns, target.values):
+    rows = _some_rows(target.values)
+    y = target.values[rows]
+    found = [column.name for column in columns if _varies(y) and _restates(column, rows, y)]
+    if found := found or _summands(columns, target.values):
         notes.refuse(code, columns=found, target=target.name)
-
-
-def check_overlap(
-    columns: Sequence[Column],
-    target: Numbers,
-    cluster: IntArray | None,
-    notes: Notes,
-    code: str = "fixed_treatment",
-) -> None:
-    """Refuse the ``columns`` that determine a treatment or a mediator."""
-    if found := _determining(columns, target.values, cluster):
-        notes.refuse(code, columns=found, target=target.name)
-
-
-def _restating(columns: Sequence[Column], values: FloatArray) -> list[Hashable]:
-    """The columns that say what ``values`` say, each by itself or else as a weighted sum."""
-    rows = _some_rows(values)
-    y = values[rows]
-    if not _varies(y):
-        return []
-    found = [column.name for column in columns if _restates(column, rows, y)]
-    return found or _summands(columns, rows, y)
 
 
 def _some_rows(y: FloatArray) -> IntArray:
@@ -313,7 +287,7 @@ def _restates(column: Column, rows: IntArray, y: FloatArray) -> bool:
     if is_flag and any(_blank_whenever(gaps, y == value) for value in pd.unique(y)):
         return True
     values = stored(column)[rows]
-    ranked = [1.0 * gaps] if column.kind in ("text", "unordered") else [1.0 * gaps, values]
+    ranked = [1.0 * gaps] if is_nominal(column) else [1.0 * gaps, values]
     if any(_agree(x, y, either_way=True) for x in ranked):
         return True
     level = pd.factorize(values, use_na_sentinel=False)[0]
@@ -371,8 +345,11 @@ def _varies(values: FloatArray) -> bool:
     return bool(len(values) >= _FEWEST + max(_FEWEST, counts.max()))
 
 
-def _summands(columns: Sequence[Column], rows: IntArray, y: FloatArray) -> list[Hashable]:
+def _summands(columns: Sequence[Column], values: FloatArray) -> list[Hashable]:
     """The numbers of which the outcome is a weighted sum, as a change is of before and after."""
+    rows = _some_rows(values)
+    if not _varies(y := values[rows]):
+        return []
     # One huge value in both columns would make any pair look like a perfect fit.
     ordinary = np.argsort(np.abs(y - np.median(y)))[:-_MOST_STRAY_VALUES]
     rows, y = rows[ordinary], y[ordinary]
@@ -404,14 +381,19 @@ _MOST_EXCEPTIONS = 0.02
 _ROWS_SAMPLED = 20_000
 
 
-def _determining(
-    columns: Sequence[Column], values: FloatArray, cluster: IntArray | None
-) -> list[Hashable]:
-    """The covariates that leave no overlap in a treatment or a mediator with these ``values``."""
-    sample = np.random.default_rng(0).permutation(len(values))[:_ROWS_SAMPLED]
-    level, distinct = pd.factorize(values[sample])
-    if len(distinct) > _FEW_CODES and (np.bincount(level) < _FEWEST).any():
-        return _restating(columns, values)
+def check_overlap(
+    columns: Sequence[Column],
+    target: Numbers,
+    cluster: IntArray | None,
+    notes: Notes,
+    code: str = "fixed_treatment",
+) -> None:
+    """Refuse the ``columns`` that leave no overlap in a treatment or a mediator."""
+    sample = np.random.default_rng(0).permutation(len(target.values))[:_ROWS_SAMPLED]
+    level, distinct = pd.factorize(target.values[sample])
+    if len(distinct) > _FEW_CODES and np.bincount(level).min() < _FEWEST:
+        check_restatement(columns, target, notes, code)
+        return
     cluster = None if cluster is None else cluster[sample]
     by_cluster = cluster is not None and not varies_within(level, cluster)
     found = []
@@ -422,8 +404,8 @@ def _determining(
             rows = ~pd.DataFrame({"x": x, "level": level, "in": cluster}).duplicated().to_numpy()
         if _fixes(column, x[rows], level[rows]):
             found.append(column.name)
-    some = _some_rows(values)
-    return found or (_summands(columns, some, values[some]) if _varies(values[some]) else [])
+    if found := found or _summands(columns, target.values):
+        notes.refuse(code, columns=found, target=target.name)
 
 
 def _fixes(column: Column, x: FloatArray, level: IntArray) -> bool:
@@ -431,9 +413,9 @@ def _fixes(column: Column, x: FloatArray, level: IntArray) -> bool:
     gaps = np.isnan(x)
     codes, distinct = pd.factorize(x, use_na_sentinel=False)
     has_groups = isinstance(column, Categories) or _FEWEST * len(distinct) <= len(x)
-    if _pure_groups(gaps.astype(np.intp), level) or (has_groups and _pure_groups(codes, level)):
+    if _pure_groups(gaps, level) or (has_groups and _pure_groups(codes, level)):
         return True
-    if column.kind in ("text", "unordered") or gaps.mean() > 0.5:
+    if is_nominal(column) or gaps.mean() > 0.5:
         return False
     x, level = x[~gaps], level[~gaps]
     for own in (level == k for k in range(level.max() + 1)):
@@ -443,11 +425,9 @@ def _fixes(column: Column, x: FloatArray, level: IntArray) -> bool:
     return False
 
 
-def _pure_groups(group: IntArray, level: IntArray) -> bool:
+def _pure_groups(group: BoolArray | IntArray, level: IntArray) -> bool:
     """Whether, for some level, nearly every group of rows has it in all of them or in none."""
-    n_levels = level.max() + 1
-    table = np.bincount(group * n_levels + level, minlength=(group.max() + 1) * n_levels)
-    table = table.reshape(-1, n_levels)
+    table = crosstab(group, level).count
     table = table[table.sum(axis=1) > 1]
     sizes = table.sum(axis=1, keepdims=True)
     shares = table.sum(axis=0) / max(table.sum(), 1)

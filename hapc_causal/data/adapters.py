@@ -31,10 +31,6 @@ _INNER_MODELS = ("estimator", "base_estimator", "regressor", "classifier", "fina
 _RESAMPLERS = {"BaggingClassifier", "BaggingRegressor", "AdaBoostRegressor"}
 
 
-def is_search(estimator: Any) -> bool:
-    return hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions")
-
-
 def is_estimator(value: Any) -> bool:
     return hasattr(value, "fit") and hasattr(value, "get_params") and not isinstance(value, type)
 
@@ -68,7 +64,7 @@ def all_parts(estimator: Any) -> list[Any]:
 def inner_models(estimator: Any) -> list[Any]:
     """The predictors directly inside a pipeline, search, ensemble or other wrapper."""
     if isinstance(estimator, Pipeline):
-        return list(filter(is_estimator, [estimator.steps[-1][1]]))
+        return list(filter(is_estimator, [estimator[-1]]))
     options = estimator.get_params(deep=False)
     inner = [options.get(name) for name in _INNER_MODELS]
     if isinstance(members := options.get("estimators"), list | tuple):
@@ -76,20 +72,10 @@ def inner_models(estimator: Any) -> list[Any]:
     return list(filter(is_estimator, inner))
 
 
-def first_steps(estimator: Any) -> Iterator[Any]:
-    """The parts that receive the covariates before any step of a pipeline has changed them."""
-    yield estimator
-    inner = inner_models(estimator) + candidates(estimator)
-    if isinstance(estimator, Pipeline):
-        inner = [step for _, step in estimator.steps if is_estimator(step)][:1]
-    for part in inner:
-        yield from first_steps(part)
-
-
 def all_models(estimator: Any) -> Iterator[Any]:
     """The estimator, and the predictors that it hands its weights to, however deep."""
     yield estimator
-    if not resamples(estimator):
+    if not is_a(estimator, _RESAMPLERS):
         swapped = [other for other in candidates(estimator) if hasattr(other, "predict")]
         for inner in inner_models(estimator) + swapped:
             yield from all_models(inner)
@@ -113,10 +99,6 @@ def probabilities(classifier: Any, X: FloatArray) -> FloatArray:
 def is_frozen(estimator: Any) -> bool:
     """Whether some predictor in it is its own clone, and so keeps a fit that was made elsewhere."""
     return is_estimator(estimator) and any(clone(model) is model for model in all_models(estimator))
-
-
-def resamples(estimator: Any) -> bool:
-    return is_a(estimator, _RESAMPLERS)
 
 
 _WEIGHTS, _GROUPS = "sample_weight", "groups"
@@ -162,11 +144,6 @@ def fit_estimator(
     finally:
         WEIGHTS_ARE_CHECKED.reset(token)
     return model
-
-
-def takes_weights(estimator: Any) -> bool:
-    """Whether weights can reach every model that the estimator fits."""
-    return weight_refusal(estimator) is None
 
 
 def weight_refusal(estimator: Any) -> str | None:
@@ -233,9 +210,10 @@ def _keyword(estimator: Any, name: str) -> str | None:
         keyword = _keyword(inner[0], name) if inner else None
         return keyword and f"{estimator.steps[-1][0]}__{keyword}"
     named = has_fit_parameter(estimator, name)
-    if not inner or resamples(estimator):
+    if not inner or is_a(estimator, _RESAMPLERS):
         return name if named else None
-    if is_search(estimator):
+    is_search = hasattr(estimator, "param_grid") or hasattr(estimator, "param_distributions")
+    if is_search:
         # A search keeps the groups for its splitter, and gives all its candidates one keyword.
         if name == _GROUPS:
             needs_routing = any(map(_wants_groups, inner + candidates(estimator)))
@@ -244,20 +222,18 @@ def _keyword(estimator: Any, name: str) -> str | None:
             return None
 
     keywords = {_keyword(model, name) for model in inner}
+    agreed = keywords.pop() if len(keywords) == 1 else None
     if not _is_router(estimator):
         # A third-party wrapper is assumed to use the arguments that its fit names, and to pass on
         # any other keywords.
-        return name if named else keywords.pop() if _takes_any(estimator, keywords) else None
-    if is_search(estimator) or is_a(estimator, {"TransformedTargetRegressor"}):
-        return keywords.pop()
-    passes_weights = name == _WEIGHTS and (named or hasattr(estimator, "estimators"))
-    return name if passes_weights and keywords == {name} else None
-
-
-def _takes_any(estimator: Any, keywords: set[str | None]) -> bool:
-    """Whether ``fit`` has ``**keywords``, and the models inside agree on one."""
-    parameters = inspect.signature(estimator.fit).parameters.values()
-    return len(keywords) == 1 and any(each.kind is each.VAR_KEYWORD for each in parameters)
+        if named:
+            return name
+        parameters = inspect.signature(estimator.fit).parameters.values()
+        return agreed if any(each.kind is each.VAR_KEYWORD for each in parameters) else None
+    if is_search or is_a(estimator, {"TransformedTargetRegressor"}):
+        return agreed
+    passes_weights = named or hasattr(estimator, "estimators")
+    return name if passes_weights and agreed == name == _WEIGHTS else None
 
 
 def _explicit_routing() -> AbstractContextManager[None]:
@@ -348,14 +324,13 @@ def _set_requests(estimator: Any) -> None:
     transformers = set(map(id, _transformers(estimator)))
     for part in all_parts(estimator):
         for method in ("fit", "score"):
-            if not (hasattr(part, method) and hasattr(part, f"set_{method}_request")):
+            request = getattr(part, f"set_{method}_request", None)
+            if request is None or not hasattr(part, method):
                 continue
-            request = getattr(part, f"set_{method}_request")
             names = {_WEIGHTS, _GROUPS} & inspect.signature(request).parameters.keys()
             # Inside a selector, LassoCV and its like fail if they decline the weights.
-            declines = id(part) in transformers and not (
-                hasattr(part, "predict") and _is_router(part)
-            )
+            tunes_itself = hasattr(part, "predict") and _is_router(part)
+            declines = id(part) in transformers and not tunes_itself
             wanted = _routing(part).consumes(method, names) if declines else names
             request(**{name: name in wanted for name in names})
         scoring = part.get_params(deep=False).get("scoring")
@@ -419,12 +394,17 @@ def relocate_columns(estimator: Any, positions: IntArray) -> None:
 
     Imputation adds indicator columns, which would break a boolean mask and shift a negative index.
     """
-    for step in first_steps(estimator):
-        if is_a(step, {"ColumnTransformer"}):
-            step.transformers = [
-                (name, transformer, _relocated(columns, positions))
-                for name, transformer, columns in step.transformers
-            ]
+    if is_a(estimator, {"ColumnTransformer"}):
+        estimator.transformers = [
+            (name, transformer, _relocated(columns, positions))
+            for name, transformer, columns in estimator.transformers
+        ]
+    parts = inner_models(estimator) + candidates(estimator)
+    if isinstance(estimator, Pipeline):
+        # Only its first step sees the covariates as they are.
+        parts = [step for _, step in estimator.steps if is_estimator(step)][:1]
+    for part in parts:
+        relocate_columns(part, positions)
 
 
 def _relocated(columns: Any, positions: IntArray) -> Any:

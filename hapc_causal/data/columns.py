@@ -5,24 +5,25 @@ import re
 from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
+from functools import cached_property
+from itertools import compress
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 from pandas.io.stata import StataMissingValue
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, are_whole
 from hapc_causal.data.frames import SPSS
 from hapc_causal.data.notes import Note, Notes, Statistic, counted, listing
 from hapc_causal.data.text import (
-    blank_missing,
     in_utc,
     level_key,
     means_missing,
-    means_no_number,
     merge_levels,
+    note_missing,
     read_dates,
     read_durations,
     read_numbers,
@@ -78,8 +79,8 @@ class Categories:
         return self.codes < 0
 
     def take(self, rows: BoolArray | IntArray) -> "Categories":
-        codes = self.codes[rows]
-        return replace(self, codes=codes).keeping(np.unique(codes[codes >= 0]).tolist())
+        taken = replace(self, codes=self.codes[rows])
+        return taken.keeping(np.flatnonzero(taken.sizes).tolist())
 
     def keeping(self, order: list[int]) -> "Categories":
         """With only the levels at these positions, in this order."""
@@ -87,10 +88,14 @@ class Categories:
         recode[order] = np.arange(len(order))
         return replace(self, codes=recode[self.codes], levels=[self.levels[i] for i in order])
 
+    @cached_property
+    def sizes(self) -> IntArray:
+        """The number of rows that have each level."""
+        return np.bincount(self.codes[~self.missing], minlength=len(self.levels))
+
     def shown(self, codes: Iterable[int]) -> list[Statistic]:
-        """Those levels, for a note, each with the number of rows that have it."""
-        sizes = np.bincount(self.codes[~self.missing], minlength=len(self.levels))
-        return [Statistic(self.levels[code], sizes[code]) for code in codes]
+        """Those levels, for a note."""
+        return [Statistic(self.levels[code], self.sizes[code]) for code in codes]
 
     def sorted(self) -> "Categories":
         keys: list[Any] = yes_or_no(self.levels) or [sort_key(level) for level in self.levels]
@@ -98,6 +103,29 @@ class Categories:
 
 
 Column = Numbers | Categories
+
+
+def is_nominal(column: Column) -> TypeGuard[Categories]:
+    """Whether the column holds labels that have no order."""
+    return column.kind in ("text", "unordered")
+
+
+def as_categories(column: Column) -> Categories:
+    """Labels as they are, and numbers with a level for each value."""
+    if isinstance(column, Categories):
+        return column
+    codes, values = pd.factorize(column.values, sort=True)
+    return Categories(column.name, codes, list(map(tidy_label, values)))
+
+
+def tally(column: Column) -> tuple[FloatArray, IntArray]:
+    """The distinct numbers or codes that are not missing, in order, and the rows that have each."""
+    return np.unique(stored(column)[~column.missing], return_counts=True)
+
+
+def contents(column: Column) -> str:
+    """What the column holds, for an error message."""
+    return f"{column.kind}s" if isinstance(column, Numbers) else listing(column.levels)
 
 
 def stored(column: Column) -> FloatArray:
@@ -112,41 +140,38 @@ def read_column(
 ) -> Column:
     """Read a column so that the way it was stored makes no difference.
 
-    If it is known to hold ``amounts`` and not codes, "07", "7" and "7.0" are one number.
+    If it is known to hold ``amounts`` and not codes, "07", "7" and "7.0" are one number, even as
+    the levels of a categorical.
     """
     column = _read_by_dtype(in_numpy(series), name, notes, amounts)
     if isinstance(column, Categories):
         return column
-    infinite = int(np.isinf(column.values).sum())
-    if infinite:
+    if infinite := np.isinf(column.values).sum():
         raise ValueError(
             f"Column {name!r} has infinite values in {counted(infinite, 'row')}. Replace them "
             "with finite numbers, or with NaN if they are missing."
         )
     if column.kind != "number":
         notes.add("measured_in_days", column=name, dates=column.kind == "date")
-    if (column.values == _SAS_ZERO).any():
+    if (zero := column.values == _SAS_ZERO).any():
         notes.add("sas_zero", column=name)
-        return replace(column, values=np.where(column.values == _SAS_ZERO, 0.0, column.values))
+        return replace(column, values=np.where(zero, 0.0, column.values))
     return column
 
 
 def read_quantity(series: pd.Series, name: Hashable, notes: Notes) -> Column:
     """As `read_column`, but a categorical of more than two numbers is read as those numbers."""
     series = in_numpy(series)
-    several = isinstance(series.dtype, pd.CategoricalDtype) and series.nunique() > 2
-    if several and series.cat.categories.inferred_type != "interval":
-        column = read_column(series.astype(object), name, Notes(), amounts=True)
-        if isinstance(column, Numbers):
-            series = series.astype(object)
-    return read_column(series, name, notes, amounts=True)
+    amounts = not isinstance(series.dtype, pd.CategoricalDtype) or (
+        series.nunique() > 2
+        and series.cat.categories.inferred_type != "interval"
+        and isinstance(read_column(series, name, Notes(), amounts=True), Numbers)
+    )
+    return read_column(series, name, notes, amounts=amounts)
 
 
 def read_time(series: pd.Series, name: Hashable, notes: Notes) -> Column:
     """As `read_column`, for lengths of time, which are never labels however few they are."""
-    series = in_numpy(series)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(object)
     column = read_column(series, name, notes, amounts=True)
     if isinstance(column, Categories):
         durations = read_durations(column.levels, even_few=True)
@@ -173,9 +198,8 @@ def as_shown(series: pd.Series, name: Hashable) -> pd.Series:
     if series.dtype.kind in "biufmM":
         return series
     if isinstance(column, Categories):
-        return pd.Series(
-            np.array([*column.levels, None], dtype=object)[column.codes]
-        ).infer_objects()
+        labels = np.array([*column.levels, None], dtype=object)
+        return pd.Series(labels[column.codes]).infer_objects()
     if column.kind == "number":
         return pd.Series(column.values)
     days = pd.Series(pd.to_timedelta(column.values, unit="D").round("s"))
@@ -185,14 +209,18 @@ def as_shown(series: pd.Series, name: Hashable) -> pd.Series:
 def plain_numbers(series: pd.Series) -> FloatArray | None:
     """The values as floats, with NaN where missing; None if any of them would need parsing."""
     if series.dtype.kind in "biuf":
-        return series.to_numpy(dtype=np.float64, na_value=np.nan)
+        return series.to_numpy(np.float64, na_value=np.nan)
     if series.dtype.kind in "mM":
         return None
-    values = series.astype(object)
     try:
-        return values.where(values.notna(), np.nan).astype(float).to_numpy()
+        return series.astype(object).where(series.notna(), np.nan).to_numpy(np.float64)
     except (TypeError, ValueError):
         return None
+
+
+def lenient_numbers(series: pd.Series) -> pd.Series:
+    """With NaN for any other cell: a dropped row may hold anything, such as a file's footer."""
+    return pd.to_numeric(series.astype(object), errors="coerce").astype(np.float64)
 
 
 def in_numpy(series: pd.Series) -> pd.Series:
@@ -207,27 +235,38 @@ def in_numpy(series: pd.Series) -> pd.Series:
 
 
 def _read_by_dtype(series: pd.Series, name: Hashable, notes: Notes, amounts: bool) -> Column:
+    match series.dtype:
+        case pd.CategoricalDtype() if amounts:
+            series = series.astype(object)
+        case pd.IntervalDtype():
+            series = series.astype("category").cat.as_ordered()
+        case pd.PeriodDtype():
+            series = series.dt.start_time
     dtype = series.dtype
-    if isinstance(dtype, pd.IntervalDtype):
-        return _read_by_dtype(series.astype("category").cat.as_ordered(), name, notes, amounts)
     if isinstance(dtype, pd.CategoricalDtype):
-        codes = series.cat.codes.to_numpy(dtype=np.intp)
+        codes = series.cat.codes.to_numpy(np.intp)
         codes, levels = merge_levels(codes, list(dtype.categories), name, notes, exact=True)
         kind: Any = "ordered" if dtype.ordered else "unordered"
         return Categories(name, codes, levels, kind, dtype.categories)
-    if isinstance(dtype, pd.PeriodDtype):
-        return _read_by_dtype(series.dt.start_time, name, notes, amounts)
-    if types.is_datetime64_any_dtype(dtype):
-        return Numbers(name, _days(pd.DatetimeIndex(series)), "date")
-    if types.is_timedelta64_dtype(dtype):
-        return Numbers(name, _days(pd.TimedeltaIndex(series)), "duration")
-    if types.is_complex_dtype(dtype):
+    if dtype.kind in "mM":
+        return Numbers(name, _days(pd.Index(series)), "date" if dtype.kind == "M" else "duration")
+    if dtype.kind == "c":
         raise ValueError(f"Column {name!r} holds complex numbers. Pass real ones.")
-    if (types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype)) or (
-        types.infer_dtype(series, skipna=True) in _NUMBER_OBJECTS
-    ):
-        return Numbers(name, series.to_numpy(dtype=np.float64, na_value=np.nan))
-    return _read_objects(*factorize(series, name), name, notes, amounts)
+    if types.infer_dtype(series) in _NUMBER_OBJECTS:
+        return Numbers(name, series.to_numpy(np.float64, na_value=np.nan))
+
+    # The distinct values are measurements if they all are, and otherwise labels.
+    codes, values = factorize(series, name)
+    labels = list(map(tidy_label, values))
+    present = [k for k, label in enumerate(labels) if not means_missing(label, among_numbers=True)]
+    measured = _read_measurements([labels[k] for k in present], name, notes, amounts)
+    if measured is None:
+        return Categories(name, *merge_levels(codes, values, name, notes)).sorted()
+    note_missing(codes, labels, present, name, notes)
+    lookup = np.full(len(labels) + 1, np.nan)
+    lookup[present] = measured.values
+    texts = tuple(values) if any(isinstance(label, str) for label in labels) else ()
+    return replace(measured, values=lookup[codes], texts=texts)
 
 
 def factorize(series: pd.Series, name: Hashable) -> tuple[IntArray, list[Any]]:
@@ -245,31 +284,15 @@ def factorize(series: pd.Series, name: Hashable) -> tuple[IntArray, list[Any]]:
     return codes, list(values)
 
 
-def _days(times: pd.DatetimeIndex | pd.TimedeltaIndex) -> FloatArray:
-    if isinstance(times, pd.DatetimeIndex) and times.tz is not None:
-        times = times.tz_convert(None)
-    microseconds = times.as_unit("us").to_numpy().astype(np.int64)
+def _days(times: pd.Index) -> FloatArray:
+    """Durations, or dates in UTC since 1970."""
+    microseconds = times.as_unit("us").astype(np.int64)
     return np.where(times.isna(), np.nan, microseconds / (1e6 * _SECONDS_PER_DAY))
 
 
-def _read_objects(
-    codes: IntArray, values: list[Any], name: Hashable, notes: Notes, amounts: bool
-) -> Column:
-    """Read the distinct ``values`` as measurements if they all are, and otherwise as labels."""
-    labels = [tidy_label(value) for value in values]
-    blank = [
-        isinstance(label, str) and (means_missing(label) or means_no_number(label))
-        for label in labels
-    ]
-    present = [label for label, gone in zip(labels, blank, strict=True) if not gone]
-    measured = _read_measurements(present, name, notes, amounts) if present else None
-    if measured is None:
-        return Categories(name, *merge_levels(codes, values, name, notes)).sorted()
-    lookup = np.full(len(labels) + 1, np.nan)
-    lookup[np.flatnonzero(np.logical_not(blank))] = measured.values
-    texts = tuple(values) if any(isinstance(label, str) for label in labels) else ()
-    codes = blank_missing(codes, labels, blank, name, notes)
-    return replace(measured, values=lookup[codes], texts=texts)
+def as_day(days: float) -> np.datetime64:
+    """The date of a value of a column of dates."""
+    return np.datetime64(int(np.floor(days)), "D")
 
 
 def _is_calendar_offset(value: Any) -> bool:
@@ -300,14 +323,13 @@ def _read_measurements(
     labels: list[Any], name: Hashable, notes: Notes, amounts: bool
 ) -> Numbers | None:
     is_text = np.array([isinstance(label, str) for label in labels], dtype=bool)
-    texts = [label for label in labels if isinstance(label, str)]
-    others = [label for label in labels if not isinstance(label, str)]
+    texts, others = list(compress(labels, is_text)), list(compress(labels, ~is_text))
     values = np.empty(len(labels))
 
     def all_are(kinds: Any) -> bool:
         return all(isinstance(other, kinds) for other in others)
 
-    if others and all_are(bool):
+    if not labels or (others and all_are(bool)):
         return None
     if any(map(_is_calendar_offset, others)):
         raise ValueError(
@@ -319,26 +341,23 @@ def _read_measurements(
         return Numbers(name, _days(pd.to_timedelta(spans)), "duration")
     if not others and (durations := read_durations(texts)) is not None:
         return Numbers(name, _days(durations), "duration")
-    if all_are(Real | Decimal):
-        numbers = read_numbers(texts, name, n_known=len(others))
-        if numbers is not None:
-            values[is_text], values[~is_text] = numbers, others
-            if not amounts and _are_codes(labels, values, name):
-                return None
-            if texts:
-                # The longest text is the likeliest to show which notation was assumed.
-                example = max(range(len(texts)), key=lambda i: len(texts[i]))
-                value = tidy_label(numbers[example])
-                notes.warn("numbers_as_text", column=name, text=texts[example], value=value)
-            return Numbers(name, values)
-    if all_are(dt.date | np.datetime64):
-        dates = read_dates(texts, name) if texts else pd.DatetimeIndex([])
-        if dates is not None:
-            values[is_text], values[~is_text] = _days(dates), _days(in_utc(others))
-            if texts:
-                notes.warn("dates_as_text", column=name, text=texts[0], value=dates[0])
-            return Numbers(name, values, "date")
-    if all_are(Real | Decimal):
+    numeric = all_are(Real | Decimal)
+    if numeric and (numbers := read_numbers(texts, name, len(others))) is not None:
+        values[is_text], values[~is_text] = numbers, others
+        if not amounts and _are_codes(labels, values, name):
+            return None
+        if texts:
+            # The longest text is the likeliest to show which notation was assumed.
+            text = max(texts, key=len)
+            value = tidy_label(numbers[texts.index(text)])
+            notes.warn("numbers_as_text", column=name, text=text, value=value)
+        return Numbers(name, values)
+    if all_are(dt.date | np.datetime64) and (dates := read_dates(texts, name)) is not None:
+        values[is_text], values[~is_text] = _days(dates), _days(in_utc(others))
+        if texts:
+            notes.warn("dates_as_text", column=name, text=texts[0], value=dates[0])
+        return Numbers(name, values, "date")
+    if numeric:
         return None
     # One value of each type shows what is mixed.
     examples = {type(label): label for label in labels}.values()
@@ -360,12 +379,11 @@ def level_values(levels: Sequence[Any]) -> FloatArray | None:
     values = np.array(
         [float(k) if isinstance(k, Real) or _PLAIN.fullmatch(str(k)) else np.nan for k in levels]
     )
-    n_labelled = np.isnan(values).sum()
-    few_labels = n_labelled <= min(_MOST_LABELLED, len(values) / 3)
-    many = len(values) - n_labelled > _FEW_NUMBERS and few_labels
+    numbers = values[~np.isnan(values)]
+    few_labels = len(values) - len(numbers) <= min(_MOST_LABELLED, len(values) / 3)
     # "0117" and "117" are two codes, and not one amount.
-    distinct = len(np.unique(values[~np.isnan(values)])) == len(values) - n_labelled
-    return values if many and distinct else None
+    many_amounts = len(set(numbers)) == len(numbers) > _FEW_NUMBERS
+    return values if many_amounts and few_labels else None
 
 
 def number_in(label: Any) -> float:
@@ -383,21 +401,18 @@ def as_measurement(column: Column, notes: Notes) -> Column:
     if not isinstance(column, Categories) or (values := level_values(column.levels)) is None:
         return column
     name, labelled = column.name, np.isnan(values)
-    labels = [level for level, is_label in zip(column.levels, labelled, strict=True) if is_label]
+    labels = list(compress(column.levels, labelled))
     numbers, ends = values[~labelled], np.array([number_in(label) for label in labels])
     beyond = np.maximum(numbers.min() - ends, ends - numbers.max())
     if labels:
         is_plain = ((beyond >= 0) & (beyond <= np.ptp(numbers))).all()
-    elif column.kind == "ordered" or ((numbers % 1 == 0).all() and column.declared.name != SPSS):
+    elif column.kind == "ordered" or (are_whole(numbers) and column.declared.name != SPSS):
         return column
     else:
-        is_plain = 2 * len(numbers) > len(column.codes) and (numbers % 1 != 0).any()
+        is_plain = 2 * len(numbers) > len(column.codes) and not are_whole(numbers)
     if is_plain:
         values[labelled] = ends
-        read = [
-            Note("read_as", text=[label], value=tidy_label(end))
-            for label, end in zip(labels, ends, strict=True)
-        ]
+        read = [Note("read_as", text=[one], value=tidy_label(number_in(one))) for one in labels]
         notes.warn("categorical_read_as_numbers", column=name, n=len(numbers), labels=read)
         return Numbers(name, np.append(values, np.nan)[column.codes], labelled=True)
     by_rank = column.kind == "ordered"

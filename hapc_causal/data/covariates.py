@@ -1,27 +1,34 @@
-"""The covariates as a matrix of numbers, and which of them name sites."""
+"""The covariates as a matrix of numbers, and which of them name sites.
+
+Numbers stay as they are, ordered labels become ranks, two labels become 0 and 1, and more become an
+indicator each. Missing values are NaN.
+"""
 
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import compress
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, are_whole, group_sizes
 from hapc_causal.data.columns import (
     Categories,
     Column,
     Numbers,
+    as_categories,
+    contents,
     factorize,
     in_numpy,
+    is_nominal,
     level_values,
     number_in,
     plain_numbers,
     read_column,
     stored,
 )
-from hapc_causal.data.frames import ENUM, LARGEST_ENCODING, MOST_LABELS, require_room
-from hapc_causal.data.labels import as_categories
+from hapc_causal.data.frames import ENUM, LARGEST_ENCODING, MOST_LABELS, Frame, require_room
 from hapc_causal.data.notes import Level, Note, Notes, listing
 from hapc_causal.data.text import exact_key, find_level, means_missing, resemble_numbers, tidy_label
 
@@ -33,96 +40,72 @@ _MOST_TEXT_LEVELS = 200
 _UNSEEN = -1
 
 
-@dataclass(frozen=True)
-class Encoder:
-    """Turns some training ``columns`` into a matrix, and new rows into one with the same columns.
-
-    Numbers stay as they are, ordered labels become ranks, two labels become 0 and 1, and more
-    become an indicator each. Missing values are NaN.
-    """
-
-    columns: Sequence[Column]
-
-    @property
-    def names(self) -> tuple[Note, ...]:
-        """A name for each column of the matrix."""
-        names = []
-        for column in self.columns:
-            if isinstance(column, Numbers) or column.kind == "ordered" or len(column.levels) < 2:
-                names.append(Note("column", column=column.name))
-            else:
-                terms = indicator_names(column.name, column.sorted().levels, column.sorted().codes)
-                names += terms[-_width(column) :]
-        return tuple(names)
-
-    def training_matrix(self, n_rows: int) -> FloatArray:
-        require_room(n_rows, sum(map(_width, self.columns)))
-        return self._matrix([stored(_in_order(column)) for column in self.columns], n_rows)
-
-    def encode(self, new: Sequence[pd.Series], n_rows: int, notes: Notes) -> FloatArray:
-        """The matrix of new rows, from one series for each training column."""
-        values = [
-            _new_numbers(column, series)
-            if isinstance(column, Numbers)
-            else _new_codes(column, series, notes)
-            for column, series in zip(map(_in_order, self.columns), map(in_numpy, new), strict=True)
-        ]
-        return self._matrix(values, n_rows)
-
-    def without_rows(self) -> "Encoder":
-        """A copy that can still `encode`. It keeps one value of each column of numbers."""
-        return Encoder(
-            [
-                replace(column, values=column.values[~column.missing][:1])
-                if isinstance(column, Numbers)
-                else replace(column, codes=column.codes[:0].copy())
-                for column in self.columns
-            ]
-        )
-
-    def _matrix(self, values: Iterable[FloatArray], n_rows: int) -> FloatArray:
-        edges = np.cumsum([0, *map(_width, self.columns)])
-        matrix = np.zeros((n_rows, edges[-1]))
-        for own, start, stop in zip(values, edges, edges[1:], strict=False):
-            if stop - start == 1:
-                matrix[:, start] = own
-            else:
-                matrix[np.isnan(own), start:stop] = np.nan
-                rows = np.flatnonzero(own >= 0)
-                matrix[rows, start + own[rows].astype(np.intp)] = 1
-        return matrix
+def encode(columns: Sequence[Column], n_rows: int) -> FloatArray:
+    """The matrix of columns that have passed `check_labels`."""
+    require_room(n_rows, sum(map(_width, columns)))
+    return _side_by_side([_block(one, stored(_in_order(one))) for one in columns], n_rows)
 
 
 def encode_covariates(
-    columns: Sequence[Column], n_rows: int, notes: Notes
-) -> tuple[FloatArray, tuple[Note, ...], pd.DataFrame]:
-    """The encoded matrix, a name for each of its columns, and the cleaned columns as a frame."""
-    for column in columns:
-        check_labels(column, notes)
-    encoder = Encoder(columns)
-    cleaned = pd.DataFrame(dict(enumerate(map(_to_pandas, columns))), index=pd.RangeIndex(n_rows))
-    cleaned.columns = pd.Index([column.name for column in columns], tupleize_cols=False)
-    return encoder.training_matrix(n_rows), encoder.names, cleaned
+    columns: list[Column], n_rows: int, notes: Notes
+) -> tuple[FloatArray, list[Column]]:
+    """A study's ``covariates`` and ``columns``, once their labels are checked."""
+    return encode([check_labels(column, notes) for column in columns], n_rows), columns
 
 
-def indicator_names(name: Hashable, levels: Sequence[Any], codes: Any) -> list[Note]:
-    """A name for the indicator of each level of a column, whose rows have these ``codes``."""
-    sizes = np.bincount(codes[codes >= 0], minlength=len(levels))
+def encode_new(
+    columns: Sequence[Column], frame: Frame, positions: Iterable[int], notes: Notes
+) -> FloatArray:
+    """The same matrix for the rows of a new frame, which has the columns at these positions."""
+    blocks = []
+    for known, position in zip(map(_in_order, columns), positions, strict=True):
+        new = in_numpy(frame.column(position))
+        if isinstance(known, Numbers):
+            values = _new_numbers(known, new)
+        else:
+            values = _new_codes(known, new, notes)
+        blocks.append(_block(known, values))
+    return _side_by_side(blocks, len(frame.index))
+
+
+def without_rows(column: Column) -> Column:
+    """A copy that still serves `encode_new`. Of numbers, it keeps one value."""
+    if isinstance(column, Numbers):
+        return column.take(np.flatnonzero(~column.missing)[:1])
+    return replace(column, codes=column.codes[:0].copy())
+
+
+def term_names(column: Column) -> list[Note]:
+    """A name for each column of the matrix that this one makes."""
+    if is_nominal(column) and len(column.levels) > 1:
+        return indicator_names(column.sorted())[-_width(column) :]
+    return [Note("column", column=column.name)]
+
+
+def indicator_names(column: Categories) -> list[Note]:
     return [
-        Note("term", column=name, level=Level(name, level, size))
-        for level, size in zip(levels, sizes, strict=True)
+        Note("term", column=column.name, level=Level(column.name, level, size))
+        for level, size in zip(column.levels, column.sizes, strict=True)
     ]
 
 
 def _width(column: Column) -> int:
-    if isinstance(column, Numbers) or column.kind == "ordered" or len(column.levels) <= 2:
-        return 1
-    return len(column.levels)
+    return len(column.levels) if is_nominal(column) and len(column.levels) > 2 else 1
 
 
 def _in_order(column: Column) -> Column:
     """With unordered labels sorted, so that text and a categorical give the same matrix."""
-    return column if isinstance(column, Numbers) or column.kind == "ordered" else column.sorted()
+    return column.sorted() if is_nominal(column) else column
+
+
+def _block(column: Column, values: FloatArray) -> FloatArray:
+    """The part of the matrix that holds some numbers or codes of the column."""
+    width, values = _width(column), values[:, None]
+    return values if width == 1 else np.where(np.isnan(values), np.nan, values == np.arange(width))
+
+
+def _side_by_side(blocks: list[FloatArray], n_rows: int) -> FloatArray:
+    return np.hstack([np.empty((n_rows, 0)), *blocks])
 
 
 def _new_numbers(known: Numbers, series: pd.Series) -> FloatArray:
@@ -137,11 +120,9 @@ def _new_numbers(known: Numbers, series: pd.Series) -> FloatArray:
     elif known.missing.all():
         # Nothing was learned from an empty column, so it may now hold anything.
         return np.full(n_rows, np.nan)
-    elif isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(object)
     column = read_column(series, known.name, Notes(), amounts=True)
     if column.kind != known.kind and not column.missing[:n_rows].all():
-        found = f"{column.kind}s" if isinstance(column, Numbers) else listing(column.levels)
+        found = contents(column)
         raise ValueError(
             f"Column {known.name!r} held {known.kind}s in the fit, but now holds {found}. Convert "
             "it, or if its values are labels, give it .astype('category') before the fit."
@@ -155,7 +136,7 @@ def _number_for(cell: Any) -> Any:
 
 def _new_codes(known: Categories, series: pd.Series, notes: Notes) -> FloatArray:
     """Each new row's code. An unseen label is in none of the indicators, or else is missing."""
-    levels, code_of = known.levels, np.arange(len(known.levels), dtype=np.float64)
+    levels, code_of = known.levels, np.arange(len(known.levels), dtype=float)
     if known.kind == "ordered" and levels:
         # A declared level that no training row has lies between its neighbours.
         levels, declared = list(known.declared), _positions(known.declared)
@@ -167,7 +148,7 @@ def _new_codes(known: Categories, series: pd.Series, notes: Notes) -> FloatArray
     positions, unseen = _positions(levels), []
     codes = np.full(len(labels) + 1, np.nan)
     for k, label in enumerate(map(tidy_label, labels)):
-        if isinstance(label, str) and means_missing(label):
+        if means_missing(label):
             continue
         position = positions.get(exact_key(labels[k]), positions.get(exact_key(label)))
         if position is None and not exact:
@@ -190,21 +171,19 @@ def _positions(labels: Iterable[Any]) -> dict[str, int]:
     return trimmed | {exact_key(label): k for k, label in enumerate(labels)}
 
 
-def _fits_as_indicators(n_levels: int, n_rows: int) -> bool:
-    """Whether a categorical of so many levels would be accepted."""
-    few = n_levels <= min(n_rows / 2, MOST_LABELS)
-    return few and (n_levels <= _FEW_LEVELS or n_levels * n_rows <= LARGEST_ENCODING)
+def _too_large(n_indicators: int, n_rows: int) -> bool:
+    return n_indicators > _FEW_LEVELS and n_indicators * n_rows > LARGEST_ENCODING
 
 
 def check_labels(column: Column, notes: Notes) -> Column:
     """The column, unless it is an identifier or has more labels than can be adjusted for."""
     if isinstance(column, Numbers):
         return column
-    if column.declared.name == ENUM and len(column.levels) > 2 and column.kind == "ordered":
+    n_levels, n_rows = len(column.levels), len(column.codes)
+    if column.declared.name == ENUM and n_levels > 2 and column.kind == "ordered":
         notes.add("enum_read_by_rank", column=column.name)
     if column.kind == "text" and resemble_numbers(column.levels):
         notes.warn("labels_resemble_numbers", column=column.name, labels=column.levels)
-    n_levels, n_rows = len(column.levels), len(column.codes)
     found = (
         f"Covariate {column.name!r} has {n_levels:,} different labels in {n_rows:,} rows "
         f"({listing(column.levels[:3])}, ...)"
@@ -215,11 +194,11 @@ def check_labels(column: Column, notes: Notes) -> Column:
         way_out += " If it holds amounts, convert it to numbers."
     if column.kind == "ordered" and not _are_names(column, values):
         # The ranks of a measurement are as good as the measurement, however many they are.
-        if like_identifier and values is not None and (values % 1 == 0).all():
+        if like_identifier and values is not None and are_whole(values):
             notes.warn("ordered_identifier", column=column.name, n_levels=n_levels, n=n_rows)
         return column
     if like_identifier and values is not None and np.isnan(values).any():
-        labels = [column.levels[k] for k in np.flatnonzero(np.isnan(values))]
+        labels = compress(column.levels, np.isnan(values))
         raise ValueError(
             f"Covariate {column.name!r} is a categorical of many numbers, and {listing(labels)}. "
             "If they are amounts, convert it to numbers, with NaN where unknown: "
@@ -234,7 +213,7 @@ def check_labels(column: Column, notes: Notes) -> Column:
         )
     if n_levels > MOST_LABELS:
         raise ValueError(f"{found}, and the limit is {MOST_LABELS:,}. {way_out}")
-    if _width(column) > _FEW_LEVELS and n_levels * n_rows > LARGEST_ENCODING:
+    if _too_large(_width(column), n_rows):
         raise ValueError(
             f"{found}: their indicators would take {8e-9 * n_levels * n_rows:.1f} GB. {way_out}"
         )
@@ -248,13 +227,6 @@ def _are_names(column: Categories, values: FloatArray | None) -> bool:
     return len(values) == len(column.codes) and bool((np.diff(np.sort(values)) == 1).all())
 
 
-def _to_pandas(column: Column) -> FloatArray | pd.Categorical:
-    if isinstance(column, Numbers):
-        return column.values
-    levels = pd.Index(column.levels, tupleize_cols=False)
-    return pd.Categorical.from_codes(column.codes, levels, ordered=column.kind == "ordered")
-
-
 # A column names sites if this share of the study has a level that occurs in only one cluster. The
 # share is higher for dummies, since any rare yes or no can fall within one cluster by chance.
 _ENOUGH_TO_SPLIT, _ENOUGH_DUMMIES = 0.25, 0.5
@@ -262,11 +234,8 @@ _ENOUGH_TO_SPLIT, _ENOUGH_DUMMIES = 0.25, 0.5
 _ONLY_SITES = 0.75
 
 
-class Sites(NamedTuple):
-    """The covariates to encode, and each row's site if sites are adjusted for."""
-
-    columns: list[Column]
-    codes: IntArray | None = None
+# The covariates to encode, and each row's site if sites are adjusted for.
+Sites = tuple[list[Column], IntArray | None]
 
 
 def find_sites(
@@ -277,44 +246,41 @@ def find_sites(
     If folds kept clusters whole, no model would see a site before predicting there, and the site
     would not be adjusted for. So where there are sites, folds split rows instead.
     """
-    labelled = {
-        k: _as_labels(column, arms, cluster, name, notes) for k, column in enumerate(columns)
-    }
-    found = {k: column for k, column in labelled.items() if column is not None}
-    marked = {k: _in_one_cluster(column.codes, cluster) for k, column in found.items()}
-    # A column of many labels must name the sites by itself. Dummies are judged together.
-    found = {
-        k: column
-        for k, column in found.items()
-        if marked[k].any()
-        and (len(column.levels) == 2 or _share(marked[k], cluster) >= _ENOUGH_TO_SPLIT)
-    }
-    labels = {k: column for k, column in found.items() if len(column.levels) > 2}
-    found = labels or found
-    in_a_site = np.any([np.zeros(len(cluster), dtype=bool), *(marked[k] for k in found)], axis=0)
-    if _share(in_a_site, cluster) < (_ENOUGH_TO_SPLIT if labels else _ENOUGH_DUMMIES):
-        return Sites(columns)
-
-    site = cluster
-    for k, column in found.items():
-        level = np.where(marked[k], column.codes + 1, 0)
+    labels, confined = {}, {}
+    for column in columns:
+        if (own := _as_labels(column, arms, cluster, name, notes)) is None:
+            continue
+        rows = _in_one_cluster(own.codes, cluster)
+        # A column of many labels must name the sites by itself. Dummies are judged together.
+        if rows.any() and (len(own.levels) == 2 or _share(rows, cluster) >= _ENOUGH_TO_SPLIT):
+            confined[own.name] = rows * (own.codes + 1)
+            if len(own.levels) > 2:
+                # Neither the size of a code nor the order of the labels means anything.
+                labels[own.name] = replace(own, kind="unordered")
+    names, site, in_a_site = list(labels or confined), cluster, np.zeros(len(cluster), dtype=bool)
+    for found in names:
+        level = confined[found]
         site = np.unique(site * (level.max() + 1) + level, return_inverse=True)[1]
-    if varies_within(arms.codes, site):
-        # Neither the size of a code nor the order of the labels means anything.
-        plain = {k: replace(c, kind="unordered") for k, c in labels.items()}
-        return Sites([plain.get(k, column) for k, column in enumerate(columns)], site)
-    if _share(in_a_site, cluster) < _ONLY_SITES:
-        return Sites(columns)
-    names = [column.name for column in found.values()]
-    notes.warn("sites_left_out", treatment=arms.name, columns=names)
-    return Sites([column for k, column in enumerate(columns) if k not in found])
+        in_a_site |= level > 0
+    share = _share(in_a_site, cluster)
+    if share >= (_ENOUGH_TO_SPLIT if labels else _ENOUGH_DUMMIES):
+        if varies_within(arms.codes, site):
+            return [labels.get(column.name, column) for column in columns], site
+        if share >= _ONLY_SITES:
+            notes.warn("sites_left_out", treatment=arms.name, columns=names)
+            return [column for column in columns if column.name not in names], None
+    return columns, None
 
 
 def varies_within(codes: IntArray, group: IntArray) -> bool:
     """Whether some group of rows holds more than one of the ``codes``."""
-    one_of = np.zeros(group.max() + 1, dtype=codes.dtype)
+    return bool(_in_mixed_group(codes, group).any())
+
+
+def _in_mixed_group(codes: IntArray, group: IntArray) -> BoolArray:
+    one_of = np.zeros(group.max() + 1, codes.dtype)
     one_of[group] = codes
-    return bool((one_of[group] != codes).any())
+    return np.bincount(group, one_of[group] != codes)[group] > 0
 
 
 def _as_labels(
@@ -323,17 +289,18 @@ def _as_labels(
     """The column as labels, unless it holds amounts, which carry over to a new cluster."""
     if isinstance(column, Categories):
         return column
-    values, is_cluster = column.values[~column.missing], column.name == cluster_name
-    if not len(values) or not (is_cluster or (column.kind == "number" and (values % 1 == 0).all())):
+    known, is_cluster = ~column.missing, column.name == cluster_name
+    if not (is_cluster or (column.kind == "number" and are_whole(column.values[known]))):
         return None
     labels = as_categories(column)
-    if len(labels.levels) <= 2:
+    n_levels, n_rows = len(labels.levels), len(cluster)
+    if n_levels <= 2:
         return labels
-    if varies_within(cluster[~column.missing], labels.codes[~column.missing]):
+    if varies_within(cluster[known], labels.codes[known]):
         return None
-    if not _fits_as_indicators(len(labels.levels), len(cluster)):
+    if n_levels > min(n_rows / 2, MOST_LABELS) or _too_large(n_levels, n_rows):
         if is_cluster:
-            notes.warn("cluster_read_as_amount", column=cluster_name, n=len(labels.levels))
+            notes.warn("cluster_read_as_amount", column=cluster_name, n=n_levels)
         return None
     if is_cluster or _look_like_codes(labels.levels):
         return labels
@@ -350,11 +317,7 @@ def _look_like_codes(values: Sequence[int]) -> bool:
 
 def _in_one_cluster(codes: IntArray, cluster: IntArray) -> BoolArray:
     """The rows whose level occurs several times, but in no other cluster."""
-    level = codes + 1
-    one_of = np.zeros(level.max() + 1, dtype=cluster.dtype)
-    one_of[level] = cluster
-    confined = np.bincount(level, one_of[level] != cluster) == 0
-    return (confined & (np.bincount(level) > 1))[level] & (codes >= 0)
+    return ~_in_mixed_group(cluster, codes + 1) & (group_sizes(codes + 1) > 1) & (codes >= 0)
 
 
 def _share(rows: BoolArray, cluster: IntArray) -> float:

@@ -1,7 +1,7 @@
 """What labels mean: the arms, the event, and spellings that were merged."""
 
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from itertools import compress
 from typing import Any
 
@@ -9,15 +9,17 @@ import numpy as np
 import pandas as pd
 from scipy.stats import hypergeom
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray, are_whole
 from hapc_causal.data.columns import (
     Categories,
     Column,
     Numbers,
+    as_categories,
     factorize,
     in_numpy,
     read_column,
     stored,
+    tally,
 )
 from hapc_causal.data.frames import MOST_ARMS, MOST_CAUSES, MOST_LABELS, Rows
 from hapc_causal.data.notes import Notes, counted, listing
@@ -26,7 +28,6 @@ from hapc_causal.data.text import (
     find_level,
     level_key,
     means_missing,
-    tidy_label,
     yes_or_no,
 )
 
@@ -51,81 +52,76 @@ def code_treatment(
 ) -> Categories:
     """The treatment's arms, with the reference first."""
     name = column.name
-    if isinstance(column, Numbers):
-        if column.kind == "date":
-            raise ValueError(f"The treatment {name!r} holds dates. Pass a column of arms.")
-        n_values = len(pd.unique(column.values))
-        if n_values > _MOST_NUMERIC_ARMS:
-            raise ValueError(
-                f"The treatment {name!r} has {n_values:,} distinct values, so it looks continuous. "
-                f"{if_continuous} If the values are arms, use .astype('category')."
-            )
-        column = as_categories(column)
-    if len(column.levels) > MOST_ARMS:
+    if column.kind == "date":
+        raise ValueError(f"The treatment {name!r} holds dates. Pass a column of arms.")
+    n_arms = len(pd.unique(stored(column)))
+    if isinstance(column, Numbers) and n_arms > _MOST_NUMERIC_ARMS:
         raise ValueError(
-            f"The treatment {name!r} has {len(column.levels):,} arms, and the limit is "
+            f"The treatment {name!r} has {n_arms:,} distinct values, so it looks continuous. "
+            f"{if_continuous} If the values are arms, use .astype('category')."
+        )
+    column = as_categories(column)
+    if n_arms > MOST_ARMS:
+        raise ValueError(
+            f"The treatment {name!r} has {n_arms:,} arms, and the limit is "
             f"{MOST_ARMS}. Group them, or keep the rows of those that you compare."
         )
-    if len(column.levels) < 2:
+    if n_arms < 2:
         raise ValueError(
             f"The treatment {name!r} has only one arm, {column.levels[0]!r}, in the rows that are "
             "used. An effect needs at least two. If a missing value means untreated, fill it in."
         )
 
-    first = _find_reference(column, reference, "reference")
-    if first is None:
-        first = 0
-        levels = column.shown(range(len(column.levels)))
-        notes.warn("reference_assumed", column=name, levels=levels, reference=levels[0])
-    return _with_first(column, first)
+    if arms := _reference_first(column, reference, "reference"):
+        return arms
+    levels = column.shown(range(n_arms))
+    notes.warn("reference_assumed", column=name, levels=levels, reference=levels[0])
+    return column
 
 
 def code_outcome(
     column: Column, reference: Any, notes: Notes
-) -> tuple[FloatArray, tuple[Any, Any] | None]:
+) -> tuple[FloatArray, tuple[Any, ...] | None]:
     """The outcome as numbers and, if it is binary, its (non-event, event) labels."""
-    name = column.name
-    if column.missing.all():
+    name, values = column.name, tally(column)[0]
+    if not len(values):
         raise ValueError(f"The outcome {name!r} is missing in every row that is used.")
-    if np.ptp(stored(column)[~column.missing]) == 0:
-        only = as_categories(column) if isinstance(column, Numbers) else column
-        if column.missing.any() and yes_or_no(only.levels) != [False]:
-            notes.refuse("label_or_blank", column=name, label=only.levels[0])
+    if len(values) == 1:
+        only = as_categories(column).levels
+        if column.missing.any() and yes_or_no(only) != [False]:
+            notes.refuse("label_or_blank", column=name, label=only[0])
         notes.warn("constant_outcome", column=name)
-    if isinstance(column, Numbers):
-        if column.kind == "date":
-            raise ValueError(
-                f"The outcome {name!r} holds dates. Subtract a start date to get a duration."
-            )
-        values = pd.unique(column.values[~column.missing])
-        if not _is_coded(column, values, reference):
-            if reference is not None:
-                raise ValueError(
-                    f"outcome_reference is for a binary outcome, but {name!r} has "
-                    f"{counted(len(values), 'distinct value')}."
-                )
-            if len(values) == 3 and column.kind == "number" and are_consecutive(values.tolist()):
-                notes.add("three_valued_outcome", column=name)
-            return column.values, None
-        column = as_categories(column)
-    if len(column.levels) > 2:
+    if column.kind == "date":
         raise ValueError(
-            f"The outcome {name!r} has {len(column.levels):,} levels: {listing(column.levels)}. "
+            f"The outcome {name!r} holds dates. Subtract a start date to get a duration."
+        )
+    is_number = column.kind == "number"
+    if isinstance(column, Numbers) and not (is_number and _are_coded(values, reference)):
+        if reference is not None:
+            raise ValueError(
+                f"outcome_reference is for a binary outcome, but {name!r} has "
+                f"{counted(len(values), 'distinct value')}."
+            )
+        if is_number and len(values) == 3 and are_consecutive(values):
+            notes.add("three_valued_outcome", column=name)
+        return column.values.copy(), None
+    column = as_categories(column)
+    if len(values) > 2:
+        raise ValueError(
+            f"The outcome {name!r} has {len(values):,} levels: {listing(column.levels)}. "
             "It must be numeric or binary. Recode it to numbers or to two levels, with NaN where "
             "it is unknown."
         )
-    if len(column.levels) == 1:
+    if len(values) == 1:
         column = Categories(name, column.codes, [*column.levels, _opposite(column.levels[0])])
 
-    first = _find_reference(column, reference, "outcome_reference")
-    if first is None:
-        first = 0
-        if _order_is_meant(column):
-            notes.warn("event_assumed", column=name, levels=column.shown([0, 1]))
-        else:
-            notes.refuse("ambiguous_event", column=name, levels=column.shown([0, 1]))
-    column = _with_first(column, first)
-    return np.where(column.missing, np.nan, column.codes), (column.levels[0], column.levels[1])
+    if coded := _reference_first(column, reference, "outcome_reference"):
+        column = coded
+    elif _order_is_meant(column):
+        notes.warn("event_assumed", column=name, levels=column.shown([0, 1]))
+    else:
+        notes.refuse("ambiguous_event", column=name, levels=column.shown([0, 1]))
+    return stored(column), tuple(column.levels)
 
 
 def _order_is_meant(column: Categories) -> bool:
@@ -134,13 +130,11 @@ def _order_is_meant(column: Categories) -> bool:
     return column.kind == "ordered" or in_own_order or column.levels[0] in (0, -1)
 
 
-def _is_coded(column: Numbers, values: FloatArray, reference: Any) -> bool:
+def _are_coded(values: FloatArray, reference: Any) -> bool:
     """Whether an outcome's distinct ``values`` are codes for two levels, like 0/1 or 1/2."""
-    if len(values) > 2 or column.kind != "number":
-        return False
     if len(values) == 1:
         return values[0] in (0, 1)
-    return reference is not None or bool((values == np.round(values)).all())
+    return len(values) == 2 and (reference is not None or are_whole(values))
 
 
 def _opposite(label: Any) -> Any:
@@ -155,7 +149,7 @@ def _opposite(label: Any) -> Any:
 
 def read_event(rows: Rows, name: Hashable, notes: Notes) -> Categories:
     column = read_column(rows.of(name), name, notes)
-    if isinstance(column, Numbers) and column.kind != "number":
+    if column.kind in ("date", "duration"):
         raise ValueError(
             f"The event {name!r} holds {column.kind}s. It must say what happened, such as 1 for "
             "the event and 0 for none."
@@ -195,8 +189,8 @@ def find_causes(
         )
     if not found:
         raise ValueError(f"There are no events in {name!r}, so there is no risk to estimate.")
-    own = [levels[code] for code in found]
-    if own[1:] and ANY_CAUSE in map(level_key, own):
+    several = len(found) > 1
+    if several and any(level_key(levels[code]) == ANY_CAUSE for code in found):
         raise ValueError(
             f"One of the causes in {name!r} is called {ANY_CAUSE!r}, which here means all of them "
             "together. Rename it."
@@ -204,7 +198,7 @@ def find_causes(
     fields = {"column": name, "causes": events.shown(found), "option": option}
     if causes is None and no_event is None and _NAMES_CENSORING.search(str(name)):
         notes.refuse("flag_of_censoring", **fields)
-    elif causes is None and own[1:] and not (none and are_consecutive(levels)):
+    elif causes is None and several and not (none and are_consecutive(levels)):
         notes.refuse("unnamed_causes", **fields)
     return found
 
@@ -216,15 +210,15 @@ def _no_event_levels(events: Categories, labels: Any, option: str) -> list[int]:
     if labels is None:
         meanings = yes_or_no(levels)
         return plain if meanings is None else [k for k, yes in enumerate(meanings) if not yes]
-    found = [find_level(levels, label) for label in _as_list(labels)]
-    for label, code in zip(_as_list(labels), found, strict=True):
+    found, absent = _find_levels(events, labels)
+    for label in absent:
         # A 0 that is not in the column is how the user says that every row has an event.
-        if code is None and (plain or yes_or_no([label]) != [False]):
+        if plain or yes_or_no([label]) != [False]:
             raise ValueError(
                 f"{option}={label!r} is not a value of {events.name!r}, whose values are "
                 f"{listing(levels, 12)}. If all are events, pass {option}=0."
             )
-    return [code for code in found if code is not None]
+    return found
 
 
 def _named_causes(
@@ -232,9 +226,7 @@ def _named_causes(
 ) -> list[int]:
     """Every level must be a cause or in ``none``, unless only one is left over."""
     name, levels = events.name, events.levels
-    absent = [label for label in _as_list(causes) if find_level(levels, label) is None]
-    named = {find_level(levels, label) for label in _as_list(causes)}
-    found = [code for code in range(len(levels)) if code in named]
+    found, absent = _find_levels(events, causes)
     if not found:
         raise ValueError(
             f"causes={causes!r} names no value of {name!r}, whose values are {listing(levels, 12)}."
@@ -253,6 +245,13 @@ def _named_causes(
     return found
 
 
+def _find_levels(events: Categories, labels: Any) -> tuple[list[int], list[Any]]:
+    """The positions of the levels that the user's ``labels`` name, and any that name none."""
+    named = [(find_level(events.levels, label), label) for label in _as_list(labels)]
+    found = {code for code, _ in named if code is not None}
+    return sorted(found), [label for code, label in named if code is None]
+
+
 def _says_censored(label: Any) -> bool:
     return yes_or_no([label]) == [False] or level_key(label) in ("censored", "censor")
 
@@ -261,26 +260,21 @@ def _as_list(labels: Any) -> list[Any]:
     return list(labels) if pd.api.types.is_list_like(labels) else [labels]
 
 
-def as_categories(column: Numbers) -> Categories:
-    codes, values = pd.factorize(column.values, sort=True)
-    return Categories(column.name, codes, [tidy_label(value) for value in values])
-
-
-def _with_first(column: Categories, first: int) -> Categories:
-    return column.keeping([first, *(i for i in range(len(column.levels)) if i != first)])
-
-
-def _find_reference(column: Categories, reference: Any, option: str) -> int | None:
-    """The position of the level that was asked for, else of the one that says no, else None."""
+def _reference_first(column: Categories, reference: Any, option: str) -> Categories | None:
+    """The column with the level that was asked for first, or else the one that says no, if any."""
     if reference is None:
-        meanings = yes_or_no(column.levels)
-        return meanings.index(False) if meanings and False in meanings else None
-    if (position := find_level(column.levels, reference)) is not None:
-        return position
-    raise ValueError(
-        f"{option}={reference!r} is not a level of {column.name!r}, whose levels are "
-        f"{listing(column.levels, 20)}."
-    )
+        meanings = yes_or_no(column.levels) or []
+        if all(meanings):
+            return None
+        first = meanings.index(False)
+    elif (position := find_level(column.levels, reference)) is not None:
+        first = position
+    else:
+        raise ValueError(
+            f"{option}={reference!r} is not a level of {column.name!r}, whose levels are "
+            f"{listing(column.levels, 20)}."
+        )
+    return column.keeping([first, *(i for i in range(len(column.levels)) if i != first)])
 
 
 # The chance of refusing spellings that are in truth unrelated to a response.
@@ -292,7 +286,7 @@ def check_spellings(
     name: Hashable,
     responses: Mapping[Hashable, Any],
     notes: Notes,
-    strata: IntArray | None = None,
+    strata: IntArray | int = 0,
 ) -> None:
     """Refuse free text in which two spellings of one level differ clearly in a response.
 
@@ -305,46 +299,42 @@ def check_spellings(
     codes, labels = factorize(series, name)
     if not 1 < len(labels) <= MOST_LABELS:
         return
-    keys = pd.Index([level_key(label) for label in labels])
-    merged = keys.duplicated(keep=False) & ~np.array(list(map(means_missing, keys)), dtype=bool)
-    if not merged.any() or yes_or_no([key for key in keys if not means_missing(key)]):
+    keys = pd.Index(map(level_key, labels))
+    present = ~np.array(list(map(means_missing, keys)))
+    merged = keys.duplicated(keep=False) & present
+    if not merged.any() or yes_or_no(keys[present]):
         return
 
-    rows = pd.DataFrame({"spelling": codes, "level": keys.factorize()[0][codes]})
-    rows["stratum"] = 0 if strata is None else strata
+    rows = pd.DataFrame({"stratum": strata, "level": keys.factorize()[0][codes], "spelling": codes})
     rows = rows[(codes >= 0) & merged[codes]]
     for response, values in responses.items():
         if response == name:
             continue
-        tests = [_fisher_tests(rows, indicator[rows.index]) for indicator in _indicators(values)]
-        p_values = pd.concat(tests) if tests else pd.Series()
+        p_values = _fisher_tests(rows, pd.Series(values).dropna())
         # Bonferroni's correction.
-        if p_values.min() * len(p_values) < _FALSE_ALARM:
-            level = keys[p_values.index[p_values.argmin()]]
+        if p_values.min(axis=None) * p_values.size < _FALSE_ALARM:
+            level = keys[p_values.min(axis=1).idxmin()]
             spellings = list(compress(labels, keys == level))
             notes.refuse("ambiguous_spellings", column=name, labels=spellings, response=response)
             return
 
 
-def _indicators(values: Any) -> Iterator[FloatArray]:
-    """Whether each row has each label, or is above each quartile. NaN where it is missing."""
-    values = pd.Series(values)
-    if pd.api.types.is_numeric_dtype(values):
-        values = values.astype(np.float64)
-        cuts = values.quantile([0.25, 0.5, 0.75], interpolation="lower")
-        # With heavy ties, the rows at a quartile count once on each side.
-        found = [side(cut) for cut in cuts.unique() for side in (values.gt, values.ge)]
-    else:
-        found = [values == label for label in values.dropna().unique()]
-    for indicator in found:
-        yield np.where(values.isna(), np.nan, indicator.to_numpy(dtype=bool, na_value=False))
+def _indicators(values: pd.Series) -> pd.DataFrame:
+    """Whether each row has each label, or is above each quartile."""
+    if not pd.api.types.is_numeric_dtype(values):
+        return pd.get_dummies(values.astype(object), prefix="is")
+    values = values.astype(np.float64)
+    cuts = values.quantile([0.25, 0.5, 0.75], interpolation="lower").unique()
+    # With heavy ties, the rows at a quartile count once on each side.
+    sides = [side(cut) for cut in cuts for side in (values.gt, values.ge)]
+    return pd.concat(sides, axis=1)
 
 
-def _fisher_tests(rows: pd.DataFrame, indicator: FloatArray) -> pd.Series:
-    """Exact two-sided p-values, by spelling, against the other spellings of the same level."""
-    groups = rows.assign(hit=indicator).dropna().groupby(["stratum", "level", "spelling"])
-    own = groups["hit"].agg(["sum", "count"])
-    total = own.groupby(["stratum", "level"]).transform("sum")
-    margins = total["count"], total["sum"], own["count"]
-    tails = hypergeom.cdf(own["sum"], *margins), hypergeom.sf(own["sum"] - 1, *margins)
-    return pd.Series(2 * np.minimum(*tails), own.index.get_level_values("spelling"))
+def _fisher_tests(rows: pd.DataFrame, response: pd.Series) -> pd.DataFrame:
+    """Exact two-sided p-values of each indicator, for a spelling against the rest of its level."""
+    groups = rows.join(_indicators(response), how="inner").groupby(list(rows))
+    hits, sizes = groups.sum(), groups.count()
+    all_hits, total = (one.groupby(["stratum", "level"]).transform("sum") for one in (hits, sizes))
+    null = hypergeom(total, all_hits, sizes)
+    p_values = 2 * np.minimum(null.cdf(hits), null.sf(hits - 1))
+    return pd.DataFrame(p_values, hits.index.get_level_values("spelling"))

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.data.columns import Numbers, read_column
+from hapc_causal.data.columns import read_column
 from hapc_causal.data.frames import Frame
 from hapc_causal.data.notes import Notes, counted, listing
 from hapc_causal.data.study import Study
@@ -112,7 +112,7 @@ def _read(frame: Frame, study: Study, key: str, source: Any, notes: Notes) -> Fl
         series = pd.Series(values[:, 0] if values.ndim == 2 else values)[study.kept]
 
     column = read_column(series, option, notes, amounts=True)
-    if not isinstance(column, Numbers) or column.kind != "number":
+    if column.kind != "number":
         raise ValueError(f"{option} must be numbers.")
     if column.missing.any():
         raise ValueError(

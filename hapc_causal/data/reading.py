@@ -1,26 +1,26 @@
 """Reading the user's frame into a `Study`: its rows, covariates, weights, clusters and strata."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
-from typing import Any, Generic, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, first_rows, group_sizes
 from hapc_causal.data.columns import (
     Categories,
     Column,
-    Numbers,
     as_measurement,
+    contents,
+    lenient_numbers,
     read_column,
     read_identifiers,
     stored,
 )
 from hapc_causal.data.covariates import (
-    Encoder,
     check_labels,
-    encode_covariates,
+    encode,
     find_sites,
     varies_within,
 )
@@ -34,16 +34,6 @@ from hapc_causal.data.trial import Trial, probability_columns, read_trial
 AnyOutcome = TypeVar("AnyOutcome", bound=Outcome)
 
 
-class Reading(NamedTuple, Generic[AnyOutcome]):
-    """A study, with what it was made from: the checks look at both."""
-
-    study: Study
-    outcome: AnyOutcome
-    rows: Rows
-    covariates: list[Column]
-    raw_weights: FloatArray | None
-
-
 def read_frame(
     df: Any,
     A: Hashable,
@@ -53,67 +43,49 @@ def read_frame(
     read_own: Callable[[Rows, Notes], AnyOutcome],
     code_arms: Callable[[Column, Any, Notes], Categories],
     notes: Notes,
-    select: Callable[[Rows, Column], BoolArray] | None = None,
-) -> Reading[AnyOutcome]:
-    """Read and encode the named columns.
+    select: Callable[[Rows, Column], object] | None = None,
+) -> tuple[Study, AnyOutcome, Rows, FloatArray]:
+    """The study; and for the checks, its outcome, its rows and their weights as given.
 
     ``outcomes`` names the estimator's own columns, by argument, and ``read_own`` reads them. Before
-    that, ``select`` may drop more rows. It is given the treatment, and marks the rows that stay.
+    that, ``select`` may drop more rows. It is given the treatment.
     """
-    weights, cluster, strata = options.weights, options.cluster, options.strata
     frame = Frame(df)
-    W = frame.list_names(W)
+    W, of_trial = frame.list_names(W), probability_columns(frame, options.trial)
     require_room(len(frame.index), len(W))
-    design = {"weights": weights, "cluster": cluster, "strata": strata}
-    roles = {option: [name] for option, name in design.items() if name is not None}
-    roles["trial"] = probability_columns(frame, options.trial)
-    positions = locate(frame, {"A": [A], **outcomes, "W": W, **roles}, notes)
+    roles = {"A": [A], **outcomes, "W": W, **options.roles, "trial": of_trial}
+    positions = locate(frame, roles, notes)
     rows = Rows(frame, positions, notes)
 
     # Each column is read on the rows that are left, so that a dropped row cannot matter.
     treatment = read_column(rows.of(A), A, notes)
-    left = rows.drop(treatment.missing, Note("no_treatment", column=A), f"{A!r} is always missing")
-    treatment, sampling = treatment.take(left), None
-    if weights is not None:
-        sampling = _read_weights(rows, weights, notes)
-        reason = Note("zero_weight", column=weights)
-        left = rows.drop(sampling == 0, reason, f"{weights!r} is always zero")
-        treatment, sampling = treatment.take(left), sampling[left]
+    rows.drop(treatment.missing, Note("no_treatment", column=A), f"{A!r} is always missing")
+    weights, read_on = _read_weights(rows, options.weights, notes), rows.kept.copy()
     columns = _usable(
-        {name: name for name in W},
-        lambda name: as_measurement(read_column(rows.of(name), name, notes), notes),
-        notes,
+        W, lambda name: as_measurement(read_column(rows.of(name), name, notes), notes), notes
     )
-    left = _handle_missing_covariates(columns, options.missing_covariates, rows, notes)
+    _handle_missing_covariates(columns, options.missing_covariates, rows, notes)
     if select is not None:
-        left[left] = select(rows, treatment.take(left))
-    if not left.all():
-        treatment, columns = treatment.take(left), [column.take(left) for column in columns]
-        sampling = None if sampling is None else sampling[left]
+        select(rows, treatment.take(rows.kept))
+    columns, weights = [one.take(rows.kept[read_on]) for one in columns], weights[rows.kept]
 
-    arms = code_arms(treatment, options.reference, notes)
+    arms = code_arms(treatment.take(rows.kept), options.reference, notes)
     outcome = read_own(rows, notes)
     own = {name: outcome.responses[name] for names in outcomes.values() for name in names}
     for name in [A, *own, *(column.name for column in columns)]:
         check_spellings(rows.of(name), name, {A: pd.Categorical(arms.codes), **own}, notes)
-    trial = unit_strata = None
+    trial = unit_strata = sites = None
     if any(options.trial is no for no in (False, np.False_, None)):
-        clusters, unit_strata = _read_units(rows, cluster, strata, notes)
+        cluster, unit_strata = _read_units(rows, options.cluster, options.strata, notes)
     else:
-        trial, columns, cluster, clusters = _read_design(
-            options, rows, arms, columns, roles["trial"], notes
-        )
-    sites, cluster_labels = None, []
-    if clusters is not None:
-        columns, sites = find_sites(columns, arms, clusters, cluster, notes)
-        cluster_labels = rows.of(cluster).iloc[np.unique(clusters, return_index=True)[1]].tolist()
+        trial, columns, cluster = _read_design(options, rows, arms, columns, of_trial, notes)
+    if cluster is not None:
+        columns, sites = find_sites(columns, arms, cluster.codes, cluster.name, notes)
     named = {column.name: column for column in columns}
-    columns = _usable(named, lambda column: check_labels(column, Notes()), notes)
-    covariates, names, cleaned = encode_covariates(columns, len(arms.codes), notes)
+    columns = _usable(named, lambda name: check_labels(named[name], notes), notes)
     study = Study(
-        covariates=covariates,
-        covariate_names=names,
-        covariate_frame=cleaned,
+        covariates=encode(columns, len(weights)),
+        columns=columns,
         arm=arms.codes,
         arm_levels=tuple(arms.levels),
         outcome=outcome.values,
@@ -123,35 +95,40 @@ def read_frame(
         outcome_name=outcome.name,
         outcome_levels=outcome.levels,
         responses=outcome.responses,
-        weights=None if sampling is None else sampling / sampling.mean(),
-        cluster=clusters,
-        cluster_labels=tuple(cluster_labels),
         sites=sites,
         unit_strata=unit_strata,
-        n_sampled=0 if weights is None else _count_sampled(rows, weights, cluster),
         dropped=tuple(rows.dropped),
-        weights_name=weights,
-        cluster_name=cluster,
-        strata_name=strata,
-        date_covariates=tuple(column.name for column in columns if column.kind == "date"),
+        weights_name=options.weights,
+        strata_name=options.strata,
         column_names=tuple(frame.names),
         positions=positions,
         trial=trial,
         allow=read_allow(options.allow),
-        encoder=Encoder(columns).without_rows(),
     )
-    _require_outcomes_in_every_arm(study)
-    return Reading(study, outcome, rows, columns, sampling)
+    if cluster is not None:
+        study = replace(
+            study, cluster=cluster.codes, cluster_labels=cluster.levels, cluster_name=cluster.name
+        )
+    if options.weights is not None:
+        n_sampled = _count_sampled(rows, options.weights, study.cluster_name)
+        study = replace(study, weights=weights / weights.mean(), n_sampled=n_sampled)
+    if not (n_observed := np.bincount(study.arm, study.observed)).all():
+        raise ValueError(
+            f"The outcome {outcome.name!r} is missing in every row of arm "
+            f"{arms.levels[n_observed.argmin()]!r} of {A!r}, so that arm's mean cannot be "
+            "estimated."
+        )
+    return study, outcome, rows, weights
 
 
 def _usable(
-    sources: dict[Hashable, Any], read: Callable[[Any], Column], notes: Notes
+    names: Iterable[Hashable], read: Callable[[Hashable], Column], notes: Notes
 ) -> list[Column]:
     """The covariates that can be read. The others are refused, so that one error lists them all."""
     columns = []
-    for name, source in sources.items():
+    for name in names:
         try:
-            columns.append(read(source))
+            columns.append(read(name))
         except ValueError as error:
             notes.refuse("unusable_covariate", column=name, reason=str(error))
     return columns
@@ -159,60 +136,47 @@ def _usable(
 
 def _handle_missing_covariates(
     columns: list[Column], option: str, rows: Rows, notes: Notes
-) -> BoolArray:
-    """Keep, drop or refuse incomplete rows, and return the mask of those that remain."""
-    every_row = np.ones(rows.kept.sum(), dtype=bool)
+) -> None:
+    """Keep, drop or refuse incomplete rows."""
     gaps = {column.name: column.missing for column in columns if column.missing.any()}
     if not gaps:
-        return every_row
-    incomplete = np.logical_or.reduce(list(gaps.values()))
+        return
+    incomplete = np.any(list(gaps.values()), axis=0)
     counts = [Note("gaps", column=name, n=missing.sum()) for name, missing in gaps.items()]
     found = f"{listing(gaps, 20)} in {rows.describe(incomplete)}"
-    if option == "drop":
-        reason = Note("incomplete_rows", gaps=counts)
-        return rows.drop(incomplete, reason, f"covariates are missing: {found}")
     if option == "raise":
         raise ValueError(
             f"Covariates are missing: {found}. Impute them, or pass missing_covariates='keep' or "
             "'drop'."
         )
-    notes.warn("missing_covariates_kept", n=incomplete.sum(), gaps=counts)
-    return every_row
-
-
-def _require_outcomes_in_every_arm(study: Study) -> None:
-    counts = np.bincount(study.arm[study.observed], minlength=len(study.arm_levels))
-    if not counts.all():
-        raise ValueError(
-            f"The outcome {study.outcome_name!r} is missing in every row of arm "
-            f"{study.arm_levels[counts.argmin()]!r} of {study.treatment_name!r}, so that arm's "
-            "mean cannot be estimated."
-        )
+    if option == "drop":
+        reason = Note("incomplete_rows", gaps=counts)
+        rows.drop(incomplete, reason, f"covariates are missing: {found}")
+    else:
+        notes.warn("missing_covariates_kept", n=incomplete.sum(), gaps=counts)
 
 
 def read_sample(
     df: Any, weights: Hashable | None, cluster: Hashable | None, notes: Notes
 ) -> tuple[BoolArray, FloatArray, IntArray]:
     """Another sample's rows that have weight, their weights, and their clusters or positions."""
-    frame, design = Frame(df), {"weights": weights, "cluster": cluster}
-    roles = {option: [name] for option, name in design.items() if name is not None}
-    rows = Rows(frame, locate(frame, roles, notes), notes)
-    values = np.ones(len(rows.kept)) if weights is None else _read_weights(rows, weights, notes)
-    kept = rows.drop(
-        values == 0, Note("zero_weight", column=weights), f"{weights!r} is always zero"
-    )
+    frame = Frame(df)
+    rows = Rows(frame, locate(frame, ReadingOptions(weights, cluster).roles, notes), notes)
+    values = _read_weights(rows, weights, notes)[rows.kept]
     units, _ = _read_units(rows, cluster, None, notes)
-    return kept, values[kept], np.arange(kept.sum()) if units is None else units
+    return rows.kept, values, np.arange(len(values)) if units is None else units.codes
 
 
 def _read_weights(rows: Rows, name: Hashable, notes: Notes) -> FloatArray:
-    series = rows.of(name)
-    if isinstance(series.dtype, pd.CategoricalDtype):
-        series = series.astype(object)
-    column = read_column(series, name, notes, amounts=True)
-    if not isinstance(column, Numbers) or column.kind != "number":
-        found = f"{column.kind}s" if isinstance(column, Numbers) else listing(column.levels)
-        raise ValueError(f"The weights {name!r} must be numbers, but the column holds {found}.")
+    """A weight for every row of the frame; 1 if there are none. Rows of weight 0 are dropped."""
+    weights = np.ones(len(rows.kept))
+    if name is None:
+        return weights
+    column = read_column(rows.of(name), name, notes, amounts=True)
+    if column.kind != "number":
+        raise ValueError(
+            f"The weights {name!r} must be numbers, but the column holds {contents(column)}."
+        )
     if column.missing.any():
         raise ValueError(
             f"The weights {name!r} are missing in {rows.describe(column.missing)}. Fill them in, "
@@ -223,7 +187,9 @@ def _read_weights(rows: Rows, name: Hashable, notes: Notes) -> FloatArray:
             f"The weights {name!r} are negative in {rows.describe(column.values < 0)}. "
             "Sampling weights must be zero or more."
         )
-    return column.values
+    weights[rows.kept] = column.values
+    rows.drop(column.values == 0, Note("zero_weight", column=name), f"{name!r} is always zero")
+    return weights
 
 
 def _read_design(
@@ -233,108 +199,99 @@ def _read_design(
     columns: list[Column],
     named: list[Hashable],
     notes: Notes,
-) -> tuple[Trial, list[Column], Hashable, IntArray | None]:
-    """A trial, the covariates with its own added, and the name and codes of any clusters."""
-    cluster, strata = (
-        None if name is None else _read_labels(rows, name, option, notes)
-        for option, name in [("cluster", options.cluster), ("strata", options.strata)]
-    )
+) -> tuple[Trial, list[Column], Categories | None]:
+    """A trial, the covariates with its own added, and any clusters."""
+    cluster = _read_labels(rows, options.cluster, "cluster", notes)
+    strata = _read_labels(rows, options.strata, "stratum", notes)
     trial = read_trial(options.trial, rows, arms, cluster, strata, named)
     covariates = {column.name: column for column in columns}
     for name in named:
         column = read_column(rows.of(name), name, notes, amounts=True)
         if np.ptp(stored(column)) > 0:
             covariates.setdefault(name, column)
-    if cluster is not None and trial.cluster_name is not None:
-        cluster = replace(cluster, codes=trial.unit)
-    if strata is not None and not trial.small_blocks:
+    if trial.cluster_name is not None:
+        cluster = _labelled(trial.unit, rows, trial.cluster_name)
+    if strata and not trial.small_blocks:
         covariates[strata.name] = strata.sorted()
-    elif strata is not None and (cluster is None or not varies_within(strata.codes, cluster.codes)):
+    elif strata and not (cluster and varies_within(strata.codes, cluster.codes)):
         cluster = strata
-    if cluster is None:
-        return trial, list(covariates.values()), None, None
-    codes = _number_clusters(cluster.codes, cluster.name)
-    return trial, list(covariates.values()), cluster.name, codes
+    return trial, list(covariates.values()), _several(cluster)
 
 
-def _read_labels(rows: Rows, name: Hashable, option: str, notes: Notes) -> Categories:
+def _read_labels(rows: Rows, name: Hashable, role: str, notes: Notes) -> Categories | None:
+    """The clusters or the strata, if they were named."""
+    if name is None:
+        return None
     codes = read_identifiers(rows.of(name), name, notes)
+    _refuse_gaps(codes, rows, name, role)
+    return _labelled(codes, rows, name)
+
+
+def _refuse_gaps(codes: IntArray, rows: Rows, name: Hashable, role: str) -> None:
     if (codes < 0).any():
+        own = " (its own, if it is independent of the rest)" if role == "cluster" else ""
         raise ValueError(
-            f"{option}: {name!r} is missing in {rows.describe(codes < 0)}. Fill it in from the "
-            "record of the randomisation, or drop those rows."
+            f"The {role} {name!r} is missing in {rows.describe(codes < 0)}. Give each a {role}"
+            f"{own}, or drop those rows."
         )
-    _, first, codes = np.unique(codes, return_index=True, return_inverse=True)
-    return Categories(name, codes, list(map(tidy_label, rows.of(name).iloc[first])), "unordered")
+
+
+def _labelled(codes: IntArray, rows: Rows, name: Hashable) -> Categories:
+    """Groups of the rows that are left, in order of first appearance, with a column's labels."""
+    codes = pd.factorize(codes)[0]
+    labels = rows.of(name).iloc[first_rows(codes)]
+    return Categories(name, codes, list(map(tidy_label, labels)), "unordered")
+
+
+def _several(cluster: Categories | None) -> Categories | None:
+    if cluster and len(cluster.levels) < 2:
+        raise ValueError(
+            f"The cluster {cluster.name!r} has only one value. A standard error needs several "
+            "clusters."
+        )
+    return cluster
 
 
 def _read_units(
     rows: Rows, cluster: Hashable | None, strata: Hashable | None, notes: Notes
-) -> tuple[IntArray | None, IntArray | None]:
-    """A study's ``cluster`` and ``unit_strata``."""
+) -> tuple[Categories | None, IntArray | None]:
+    """A study's clusters and its ``unit_strata``."""
     if strata is None:
-        if cluster is None:
-            return None, None
-        codes = read_identifiers(rows.of(cluster), cluster, notes)
-        _refuse_missing_clusters(codes, cluster, rows)
-        return _number_clusters(codes, cluster), None
-
+        return _several(_read_labels(rows, cluster, "cluster", notes)), None
     stratum = read_identifiers(rows.of_all(strata), strata, notes)
-    if (missing := stratum[rows.kept] < 0).any():
-        raise ValueError(
-            f"The strata {strata!r} are missing in {rows.describe(missing)}. Give each a stratum, "
-            "or drop those rows."
-        )
+    _refuse_gaps(stratum[rows.kept], rows, strata, "stratum")
     label: IntArray = np.arange(len(stratum))
     if cluster is not None:
         label = read_identifiers(rows.of_all(cluster), cluster, notes)
-        _refuse_missing_clusters(label[rows.kept], cluster, rows)
+        _refuse_gaps(label[rows.kept], rows, cluster, "cluster")
     # A unit that was dropped whole was still sampled, and counts in its stratum as a zero.
     dropped = ~rows.kept & (label >= 0) & np.isin(stratum, stratum[rows.kept])
-    order = np.concatenate([np.flatnonzero(rows.kept), np.flatnonzero(dropped)])
-    unit = pd.factorize(stratum[order].astype(np.int64) * (label.max() + 1) + label[order])[0]
-    first_rows = order[np.unique(unit, return_index=True)[1]]
-    unit_strata = pd.factorize(stratum[first_rows])[0]
+    order = np.append(np.flatnonzero(rows.kept), np.flatnonzero(dropped))
+    unit = pd.factorize(stratum[order] * (label.max() + 1) + label[order])[0]
+    first = order[first_rows(unit)]
+    unit_strata = pd.factorize(stratum[first])[0]
 
     noun = "row" if cluster is None else "cluster"
-    lonely = np.bincount(unit_strata)[unit_strata] == 1
+    lonely = group_sizes(unit_strata) == 1
     if lonely.all():
         raise ValueError(
             f"Every stratum of {strata!r} has only one {noun}, so there is no variance within "
             "strata. Were strata= and cluster= swapped? If not, merge strata or leave strata= out."
         )
     if lonely.any():
-        names = rows.of_all(strata).iloc[first_rows[lonely]].tolist()
+        names = rows.of_all(strata).iloc[first[lonely]]
         notes.warn("lonely_strata", column=strata, unit=noun, strata=list(map(tidy_label, names)))
     if cluster is None:
         return None, unit_strata
     if len(np.unique(label[order])) < len(unit_strata):
         notes.add("clusters_nested_in_strata", cluster=cluster, strata=strata, n=len(unit_strata))
-    return _number_clusters(unit[: rows.kept.sum()], cluster), unit_strata
+    return _several(_labelled(unit[: rows.kept.sum()], rows, cluster)), unit_strata
 
 
 def _count_sampled(rows: Rows, weights: Hashable, cluster: Hashable | None) -> int:
     """A survey's clusters, or else rows, with those that were dropped whole but have a weight."""
-    numbers = pd.to_numeric(rows.of_all(weights).astype(object), errors="coerce")
-    sampled = rows.kept | numbers.notna().to_numpy()
+    sampled = rows.kept | lenient_numbers(rows.of_all(weights)).notna().to_numpy()
     if cluster is None:
         return int(sampled.sum())
     codes = read_identifiers(rows.of_all(cluster)[sampled], cluster, Notes())
     return len(np.unique(codes[codes >= 0]))
-
-
-def _refuse_missing_clusters(codes: IntArray, name: Hashable, rows: Rows) -> None:
-    if (codes < 0).any():
-        raise ValueError(
-            f"The cluster {name!r} is missing in {rows.describe(codes < 0)}. Give each a cluster "
-            "(its own, if it is independent of the rest), or drop those rows."
-        )
-
-
-def _number_clusters(codes: IntArray, name: Hashable) -> IntArray:
-    codes, labels = pd.factorize(codes)
-    if len(labels) < 2:
-        raise ValueError(
-            f"The cluster {name!r} has only one value. A standard error needs several clusters."
-        )
-    return codes

@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,12 +12,14 @@ import pandas as pd
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.data.columns import (
     Column,
+    Numbers,
     level_values,
     read_quantity,
 )
 from hapc_causal.data.covariates import (
-    Encoder,
+    encode_new,
     indicator_names,
+    term_names,
 )
 from hapc_causal.data.frames import Frame, Rows
 from hapc_causal.data.labels import code_outcome
@@ -52,8 +53,8 @@ class Study(Arms):
     ----------
     covariates : (n, d) array
         Encoded, with NaN where missing; ``covariate_names`` has one name for each column.
-    covariate_frame : DataFrame
-        The columns of W as numbers or categoricals, with their own names and a fresh index.
+    columns : list of Column
+        The columns of W, from which ``covariates`` was encoded.
     arm : (n,) array
         Positions in ``arm_levels``, the user's labels, of which the reference is the first.
     outcome : (n,) array
@@ -80,21 +81,16 @@ class Study(Arms):
         The codes of the findings that the user intends.
     responses : mapping
         Every column that the outcome was read from, cleaned, by its name.
-    date_covariates : tuple
-        The names of those whose numbers are days since 1970.
     column_names, positions
         All the columns of the frame, and the place among them of each name in the call.
     unit : str
         What a reader calls one of these rows.
     trial : Trial or None
         The design, if the arms were randomised. Its strata are not among ``unit_strata``.
-    encoder : Encoder
-        What made ``covariates`` from the columns of W. `encode` applies it to new rows.
     """
 
     covariates: FloatArray
-    covariate_names: tuple[Note, ...]
-    covariate_frame: pd.DataFrame
+    columns: list[Column]
     arm: IntArray
     arm_levels: tuple[Any, ...]
     outcome: FloatArray
@@ -102,11 +98,11 @@ class Study(Arms):
     kept: BoolArray
     treatment_name: Hashable
     outcome_name: Hashable = None
-    outcome_levels: tuple[Any, Any] | None = None
+    outcome_levels: tuple[Any, ...] | None = None
     responses: Mapping[Hashable, Any] = field(default_factory=dict)
     weights: FloatArray | None = None
     cluster: IntArray | None = None
-    cluster_labels: tuple[Any, ...] = ()
+    cluster_labels: Sequence[Any] = ()
     sites: IntArray | None = None
     unit_strata: IntArray | None = None
     n_sampled: int = 0
@@ -117,12 +113,37 @@ class Study(Arms):
     notes: tuple[Note, ...] = ()
     warnings: tuple[Note, ...] = ()
     allow: tuple[str, ...] = ()
-    date_covariates: tuple[Hashable, ...] = ()
     column_names: tuple[Hashable, ...] = ()
     positions: Mapping[Hashable, int] = field(default_factory=dict)
     unit: str = "row"
     trial: Trial | None = None
-    encoder: Encoder = field(default_factory=lambda: Encoder([]))
+
+    @cached_property
+    def covariate_names(self) -> list[Note]:
+        return [term for column in self.columns for term in term_names(column)]
+
+    @cached_property
+    def covariate_frame(self) -> pd.DataFrame:
+        """The ``columns`` as numbers or categoricals, with their own names and a fresh index."""
+        cleaned = dict(enumerate(map(_to_pandas, self.columns)))
+        frame = pd.DataFrame(cleaned, None if cleaned else range(len(self.arm)), copy=False)
+        frame.columns = pd.Index([column.name for column in self.columns], tupleize_cols=False)
+        return frame
+
+    @property
+    def date_covariates(self) -> list[Hashable]:
+        """The names of those whose numbers are days since 1970."""
+        return [column.name for column in self.columns if column.kind == "date"]
+
+    @property
+    def treatment(self) -> Any:
+        """The arms, or else the exposure whose values they only group."""
+        return self.responses.get(self.treatment_name, self.arm)
+
+    @property
+    def unit_codes(self) -> IntArray:
+        """Each row's independent unit: its cluster, or else its own position."""
+        return np.arange(len(self.arm)) if self.cluster is None else self.cluster
 
     @property
     def binary_outcome(self) -> bool:
@@ -148,14 +169,14 @@ class Study(Arms):
     def encode(self, df: Any, notes: Notes) -> FloatArray:
         """The covariates of another frame's rows, in the columns of ``covariates``."""
         frame = Frame(df)
-        new = [frame.column(frame.find(one.name, "W", notes)) for one in self.encoder.columns]
-        return self.encoder.encode(new, len(frame.index), notes)
+        positions = [frame.find(column.name, "W", notes) for column in self.columns]
+        return encode_new(self.columns, frame, positions, notes)
 
     def find_covariates(self, given: Any, option: str) -> list[Hashable]:
         """The covariates that an option names: none, one, or a list."""
         if given is None:
             return []
-        covariates, found = self.covariate_frame.columns.tolist(), []
+        covariates, found = list(self.covariate_frame), []
         is_one_name = type(given) is tuple and given in covariates
         for name in given if pd.api.types.is_list_like(given) and not is_one_name else [given]:
             if name in covariates:
@@ -170,32 +191,33 @@ class Study(Arms):
     def without(self, names: Sequence[Hashable]) -> "Study":
         """The same rows, with these covariates left out."""
         kept = [term.fields["column"] not in names for term in self.covariate_names]
-        return replace(
-            self,
-            covariates=self.covariates[:, kept],
-            covariate_names=tuple(compress(self.covariate_names, kept)),
-            covariate_frame=self.covariate_frame.drop(columns=list(names)),
-            encoder=Encoder([one for one in self.encoder.columns if one.name not in names]),
-        )
+        columns = [column for column in self.columns if column.name not in names]
+        return replace(self, covariates=self.covariates[:, kept], columns=columns)
 
     def balance_columns(self) -> Iterator[tuple[Note, FloatArray]]:
         """Each encoded covariate, and indicators of each ordered level and of being missing."""
         yield from zip(self.covariate_names, self.covariates.T, strict=True)
-        for name, column in self.covariate_frame.items():
-            if getattr(column.dtype, "ordered", False) and len(column.cat.categories) > 2:
+        for column in self.columns:
+            if column.kind == "ordered" and len(column.levels) > 2:
                 # Their mean rank can be balanced while a level in the middle is not.
-                codes, levels = column.cat.codes.to_numpy(), column.cat.categories.tolist()
-                amounts = level_values(levels)
-                for code, term in enumerate(indicator_names(name, levels, codes)):
+                amounts = level_values(column.levels)
+                for code, term in enumerate(indicator_names(column)):
                     if amounts is None or np.isnan(amounts[code]):
-                        yield term, np.where(codes < 0, np.nan, codes == code)
-            if column.isna().any():
-                yield Note("missing_indicator", column=name), column.isna().to_numpy(dtype=float)
+                        yield term, np.where(column.missing, np.nan, column.codes == code)
+            if column.missing.any():
+                yield Note("missing_indicator", column=column.name), 1.0 * column.missing
 
     def level(self, arm: int) -> Level:
         return Level(
             self.treatment_name, self.arm_levels[arm], self.arm_sizes[arm], f"arm {arm + 1}"
         )
+
+
+def _to_pandas(column: Column) -> FloatArray | pd.Categorical:
+    if isinstance(column, Numbers):
+        return column.values
+    levels = pd.Index(column.levels, tupleize_cols=False)
+    return pd.Categorical.from_codes(column.codes, levels, column.kind == "ordered")
 
 
 @dataclass(frozen=True)
@@ -216,6 +238,12 @@ class ReadingOptions:
     def __post_init__(self) -> None:
         check_choice("missing_covariates", self.missing_covariates, _MISSING_COVARIATES)
 
+    @property
+    def roles(self) -> dict[str, list[Hashable]]:
+        """The columns of the design that were named, by their option."""
+        design = {"weights": self.weights, "cluster": self.cluster, "strata": self.strata}
+        return {option: [name] for option, name in design.items() if name is not None}
+
 
 def read_allow(allow: Any) -> tuple[str, ...]:
     """The option ``allow``, which may be one code or several."""
@@ -228,7 +256,7 @@ class Outcome:
 
     name: Hashable
     values: FloatArray
-    levels: tuple[Any, Any] | None
+    levels: tuple[Any, ...] | None
     responses: dict[Hashable, Any]
 
     def check(self, rows: Rows, columns: list[Column], study: Study, notes: Notes) -> None:
@@ -238,7 +266,6 @@ class Outcome:
 def read_outcome(Y: Hashable, options: ReadingOptions, rows: Rows, notes: Notes) -> Outcome:
     column = read_quantity(rows.of(Y), Y, notes)
     values, levels = code_outcome(column, options.outcome_reference, notes)
-    values = values.copy()
     return Outcome(Y, values, levels, {Y: values})
 
 

@@ -3,7 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from itertools import compress
 from numbers import Real
 from typing import Any
 
@@ -15,9 +16,11 @@ from hapc_causal.data.notes import Note, Notes, listing
 
 # Stata and SAS write missing values as "." and ".a" to ".z".
 _MISSING = re.compile(r"|\.[a-z_]?|n/?a|n\.a\.?|#n/a|<na>|nan|null", re.IGNORECASE)
-# These mean missing among numbers, but may be a level among labels. "None" may mean 0.
+# Among numbers, more texts mean missing, which may be a level among labels. "None" may mean 0.
 _NOT_A_NUMBER = re.compile(
-    r"[-–—?*.]+|missing|unknown|refused|nat|#(div/0!|value!|null!|num!|ref!|name\?)", re.IGNORECASE
+    rf"{_MISSING.pattern}|[-–—?*.]+|missing|unknown|refused|nat"
+    r"|#(div/0!|value!|null!|num!|ref!|name\?)",
+    re.IGNORECASE,
 )
 _OTHER_WIDTH = re.compile("[\uff00-\uffef]+")
 # A negative number as accounts write it, or a limit of detection.
@@ -29,7 +32,7 @@ _SPACING = "' ’"
 _MOST_NUMERIC_LABELS = 10
 
 _ISO_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?([T ]\d\d?:.*)?|\d{4}-(0[1-9]|1[0-2])")
-_DAY_AND_MONTH = re.compile(r"\d\d?([-/.])\d\d?\1(?P<year>\d{4}|\d\d)( \d\d?:.*)?")
+_DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(?P<year>\d{4}|\d\d)(?P<time>( \d\d?:.*)?)")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _NAMED_MONTH = re.compile(
     rf"(\d\d?[- ]?{_MONTH}[- ]?|{_MONTH} \d\d?,? )(?P<year>\d{{4}}|\d\d)", re.IGNORECASE
@@ -46,12 +49,10 @@ def usual_width(text: str) -> str:
     return _OTHER_WIDTH.sub(lambda match: unicodedata.normalize("NFKC", match[0]), text)
 
 
-def means_missing(text: str) -> bool:
-    return _MISSING.fullmatch(usual_width(text)) is not None
-
-
-def means_no_number(text: str) -> bool:
-    return _NOT_A_NUMBER.fullmatch(usual_width(text)) is not None
+def means_missing(label: Any, *, among_numbers: bool = False) -> bool:
+    """Whether the label is a text that marks a missing value."""
+    pattern = _NOT_A_NUMBER if among_numbers else _MISSING
+    return isinstance(label, str) and pattern.fullmatch(usual_width(label)) is not None
 
 
 def resemble_numbers(labels: Sequence[object]) -> bool:
@@ -65,57 +66,45 @@ def resemble_numbers(labels: Sequence[object]) -> bool:
     return len(labels) > 2 and 2 * alike > len(labels)
 
 
-class _Notation:
-    """Numbers with a given decimal mark, in which the other mark may separate thousands."""
-
-    def __init__(self, decimal: str, thousands: str) -> None:
-        grouped = rf"[1-9]\d{{0,2}}([{thousands}{_SPACING}]\d{{3}})+"
-        mantissa = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
-        self._pattern = re.compile(rf"[-+]?(({mantissa})(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
-        self._to_python = str.maketrans(decimal, ".", thousands + _SPACING)
-
-    def read(self, texts: Sequence[str]) -> FloatArray:
-        """The value of each text, or NaN if it is not in this notation."""
-        matches = self._pattern.fullmatch
-        return np.array(
-            [float(text.translate(self._to_python)) if matches(text) else np.nan for text in texts]
-        )
+def _in_notation(texts: list[str], decimal: str, thousands: str) -> FloatArray:
+    """The value of each text, or NaN if it is not written with these marks."""
+    grouped = rf"[1-9]\d{{0,2}}([{thousands}{_SPACING}]\d{{3}})+"
+    mantissa = rf"(\d+|{grouped})([{decimal}]\d*)?|[{decimal}]\d+"
+    number = re.compile(rf"[-+]?(({mantissa})(e[-+]?\d+)?|inf(inity)?)", re.IGNORECASE)
+    to_python = str.maketrans(decimal, ".", thousands + _SPACING)
+    return np.array(
+        [float(text.translate(to_python)) if number.fullmatch(text) else np.nan for text in texts]
+    )
 
 
-_DECIMAL_POINT, _DECIMAL_COMMA = _Notation(".", ","), _Notation(",", ".")
-
-
-def read_numbers(texts: list[str], name: Hashable, n_known: int = 0) -> FloatArray | None:
+def read_numbers(texts: list[str], name: Hashable, n_known: int) -> FloatArray | None:
     """The numbers that distinct ``texts`` spell, or None if they are labels.
 
     ``n_known`` counts the column's distinct values that are numbers already.
     """
     bare = _without_unit([text.translate(_PLAIN_MARKS) for text in texts])
-    point, comma = _DECIMAL_POINT.read(bare), _DECIMAL_COMMA.read(bare)
-    spelled = np.array(texts, dtype=object)
-
-    unreadable = np.isnan(point) & np.isnan(comma)
-    if unreadable.any():
-        n_words = sum(not _MARKED_NUMBER.fullmatch(text) for text in spelled[unreadable])
+    point, comma = _in_notation(bare, ".", ","), _in_notation(bare, ",", ".")
+    not_point, not_comma = np.isnan([point, comma])
+    if unreadable := list(compress(texts, not_point & not_comma)):
+        n_words = sum(not _MARKED_NUMBER.fullmatch(text) for text in unreadable)
         if n_known + len(texts) - n_words > max(_MOST_NUMERIC_LABELS, n_words):
             raise ValueError(
-                f"Column {name!r} holds numbers, but also {listing(spelled[unreadable])}. Replace "
+                f"Column {name!r} holds numbers, but also {listing(unreadable)}. Replace "
                 f"these with numbers or NaN. If the values are labels, use .astype('category')."
             )
         return None
 
     # A value such as "2,5" or "1,234.5" settles the notation of the whole column.
-    needs_point, needs_comma = np.isnan(comma).any(), np.isnan(point).any()
-    if needs_point != needs_comma:
-        return point if needs_point else comma
-    two_ways = ~np.isnan(point) & ~np.isnan(comma) & (point != comma)
-    if two_ways.any() and (needs_comma or not _plainly_decimal(bare)):
+    if not_point.any() != not_comma.any():
+        return comma if not_point.any() else point
+    two_ways = list(compress(texts, ~not_point & ~not_comma & (point != comma)))
+    if two_ways and (not_point.any() or not _plainly_decimal(bare)):
         raise ValueError(
-            f"Column {name!r} is ambiguous: in {listing(spelled[two_ways])} the mark could be a "
+            f"Column {name!r} is ambiguous: in {listing(two_ways)} the mark could be a "
             "decimal mark or separate thousands. Read the file with decimal= and thousands=, or "
             "convert the column to numbers."
         )
-    return np.where(np.isnan(point), comma, point)
+    return np.where(not_point, comma, point)
 
 
 def _without_unit(texts: list[str]) -> list[str]:
@@ -149,48 +138,40 @@ def in_utc(moments: Sequence[Any]) -> pd.DatetimeIndex:
 
     def convert(moment: Any) -> np.datetime64:
         try:
-            stamp = pd.Timestamp(moment)
+            return pd.Timestamp(moment).to_datetime64()
         except ValueError:
             return np.datetime64("NaT", "us")
-        return stamp.to_datetime64().astype("datetime64[us]")
 
     return pd.DatetimeIndex(np.array(list(map(convert, moments)), dtype="datetime64[us]"))
 
 
 def read_dates(texts: list[str], name: Hashable) -> pd.DatetimeIndex | None:
     """The dates that distinct ``texts`` spell, in UTC, or None if they are not dates."""
-    patterns = (_ISO_DATE, _DAY_AND_MONTH, _NAMED_MONTH)
-    matches = [next(filter(None, (p.fullmatch(text) for p in patterns)), None) for text in texts]
-    stray = [text for text, match in zip(texts, matches, strict=True) if match is None]
-    if not texts or (stray and len(texts) - len(stray) <= max(_MOST_NUMERIC_LABELS, len(stray))):
+    patterns = _ISO_DATE, _DAY_AND_MONTH, _NAMED_MONTH
+    found = {match[0]: match for one in patterns for match in map(one.fullmatch, texts) if match}
+    stray = [text for text in texts if text not in found]
+    if stray and len(texts) - len(stray) <= max(_MOST_NUMERIC_LABELS, len(stray)):
         return None
     advice = "Convert the column with pd.to_datetime(..., format=...)."
     if stray:
         raise ValueError(f"Column {name!r} holds dates, but also {listing(stray)}. {advice}")
 
-    found = [match for match in matches if match is not None]
-    short = [match[0] for match in found if len(match.groupdict().get("year", "")) == 2]
+    short = [text for text in texts if len(found[text].groupdict().get("year", "")) == 2]
     if short:
         raise ValueError(f"Column {name!r} is ambiguous: {listing(short)}: which century? {advice}")
-    numeric = {m[0]: re.split(r"[-/.]", m[0])[:2] for m in found if m.re is _DAY_AND_MONTH}
-    day_first = any(int(first) > 12 for first, _ in numeric.values())
-    month_first = any(int(second) > 12 for _, second in numeric.values())
+    numeric = {text: match for text, match in found.items() if match.re is _DAY_AND_MONTH}
+    day_first = any(int(match[1]) > 12 for match in numeric.values())
+    month_first = any(int(match[3]) > 12 for match in numeric.values())
     if numeric and day_first == month_first:
         raise ValueError(
             f"Column {name!r} is ambiguous: in {listing(numeric)} either the day or the month "
             f"could come first. {advice}"
         )
-    if day_first:
-        texts = [
-            re.sub(r"^(\d+)\D(\d+)\D", r"\2/\1/", text) if text in numeric else text
-            for text in texts
-        ]
-    dates = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-    if dates.hasnans:
-        # Before pandas 3, a list is parsed to nanoseconds, which end in the year 2262.
-        dates = in_utc(texts)
-    if dates.hasnans:
-        invalid = [match[0] for match, bad in zip(found, dates.isna(), strict=True) if bad]
+    swap = r"\3/\1/\g<year>\g<time>"
+    dates = in_utc(
+        [numeric[text].expand(swap) if day_first and text in numeric else text for text in texts]
+    )
+    if invalid := list(compress(texts, dates.isna())):
         raise ValueError(f"Column {name!r} holds dates, but also {listing(invalid)}. {advice}")
     return dates
 
@@ -245,7 +226,7 @@ def yes_or_no(labels: Sequence[Any]) -> list[bool] | None:
     return [_YES_OR_NO[key] for key in keys] if set(keys) <= _YES_OR_NO.keys() else None
 
 
-def are_consecutive(labels: Sequence[Any]) -> bool:
+def are_consecutive(labels: Iterable[Any]) -> bool:
     """Whether distinct labels are the whole numbers from 0 or from 1, with none left out."""
     keys = set(map(level_key, labels))
     return any(keys == {str(first + k) for k in range(len(keys))} for first in (0, 1))
@@ -261,17 +242,13 @@ def find_level(levels: Sequence[Any], label: Any) -> int | None:
     return meanings.index(wanted[0]) if meanings and wanted and wanted[0] in meanings else None
 
 
-def blank_missing(
-    codes: IntArray, labels: list[Any], missing: list[bool], name: Hashable, notes: Notes
-) -> IntArray:
-    """Give code -1 to the rows whose label is marked in ``missing``, and say so."""
-    if not any(missing):
-        return codes
-    blanked = np.append(missing, False)[codes]
-    markers = sorted({label for label, gone in zip(labels, missing, strict=True) if gone} - {""})
-    if markers:
-        notes.warn("read_as_missing", column=name, markers=markers, n=blanked.sum())
-    return np.where(blanked, -1, codes)
+def note_missing(
+    codes: IntArray, labels: list[Any], present: list[int], name: Hashable, notes: Notes
+) -> None:
+    """Say which ``labels`` were read as missing: all but those at the positions ``present``."""
+    blanked = codes[~np.isin(codes, [-1, *present])]
+    if markers := sorted({labels[code] for code in set(blanked)} - {""}):
+        notes.warn("read_as_missing", column=name, markers=markers, n=len(blanked))
 
 
 def merge_levels(
@@ -283,25 +260,21 @@ def merge_levels(
     commonest spelling. In free text, "Y", "yes" and "TRUE " are spellings of one level. With
     ``exact``, as for declared categories and identifiers, no two texts are joined.
     """
-    labels = [tidy_label(value) for value in values]
-    used = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
-    missing = [
-        bool(size) and isinstance(label, str) and means_missing(label)
-        for label, size in zip(labels, used, strict=True)
-    ]
-    codes = blank_missing(codes, labels, missing, name, notes)
-    present = [i for i, size in enumerate(used) if size and not missing[i]]
+    labels = list(map(tidy_label, values))
+    sizes = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+    present = [i for i, label in enumerate(labels) if sizes[i] and not means_missing(label)]
+    note_missing(codes, labels, present, name, notes)
 
-    keys: Sequence[Hashable]
+    keys: list[Any] = [level_key(labels[i]) for i in present]
     if exact:
-        keys = [exact_key(values[i]) for i in present]
-        if alike := _look_alikes(values, present):
+        loosely, keys = keys, [exact_key(values[i]) for i in present]
+        n_spellings = Counter(dict(zip(keys, loosely, strict=True)).values())
+        if alike := list(compress(present, (n_spellings[key] > 1 for key in loosely))):
             notes.warn("spellings_kept_apart", column=name, labels=[values[i] for i in alike])
         for position in alike:
             # Keep their spaces, which may be all that tells them apart.
             labels[position] = exact_key(values[position])
     else:
-        keys = [level_key(labels[i]) for i in present]
         keys = yes_or_no(keys) or keys
     spellings: dict[Hashable, list[int]] = {}
     for key, position in zip(keys, present, strict=True):
@@ -311,16 +284,9 @@ def merge_levels(
     levels, merged = [], []
     for level, positions in enumerate(spellings.values()):
         recode[positions] = level
-        levels.append(labels[min(positions, key=lambda i: (-used[i], str(labels[i])))])
+        levels.append(labels[min(positions, key=lambda i: (-sizes[i], str(labels[i])))])
         if len(positions) > 1:
             merged.append(Note("read_as", text=[values[i] for i in positions], value=levels[-1]))
     if merged:
         notes.warn("spellings_merged", column=name, merged=merged)
     return recode[codes], levels
-
-
-def _look_alikes(values: Sequence[Any], positions: list[int]) -> list[int]:
-    """The positions of the values that differ from another only in case or spaces."""
-    keys = {exact_key(values[i]): level_key(values[i]) for i in positions}
-    n_spellings = Counter(keys.values())
-    return [i for i in positions if n_spellings[keys[exact_key(values[i])]] > 1]

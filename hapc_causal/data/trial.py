@@ -6,13 +6,15 @@ effects cancel within them, so each is one independent unit of the variance, as 
 
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats.contingency import crosstab
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray, first_rows
 from hapc_causal.data.columns import Categories, Numbers, read_column
 from hapc_causal.data.covariates import varies_within
 from hapc_causal.data.frames import Frame, Rows
@@ -78,14 +80,13 @@ def read_trial(
         nested = pd.factorize(stratum * len(cluster.levels) + cluster.codes)[0]
         if not varies_within(arms.codes, nested):
             unit, cluster_name = nested, cluster.name
-    first = np.unique(unit, return_index=True)[1]
-    counts = np.zeros((stratum.max() + 1, len(arms.levels)))
-    np.add.at(counts, (stratum[first], arms.codes[first]), 1)
+    first = first_rows(unit)
+    counts = crosstab(stratum[first], arms.codes[first]).count
     small = len(first) / len(counts) <= min(_LARGEST_BLOCK, len(counts) / 2)
     if not isinstance(trial, bool | np.bool_):
         return Trial(_stated(trial, rows, arms, named), True, unit, cluster_name, small)
-    if strata is not None and len(lacking := np.flatnonzero((counts == 0).any(axis=1))):
-        labels = listing(strata.levels[k] for k in lacking)
+    if strata and not counts.all():
+        labels = listing(compress(strata.levels, ~counts.all(axis=1)))
         raise ValueError(
             f"Some strata of {strata.name!r} lack an arm ({labels}), so trial=True cannot find "
             "their probabilities. State the design's, as in trial=0.5, or merge those strata."

@@ -18,8 +18,7 @@ from hapc_causal._runtime.memory import explained_memory_errors
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.checks.rows import looks_like_counts
 from hapc_causal.data.adapters import WEIGHTS_ARE_CHECKED
-from hapc_causal.data.columns import Numbers
-from hapc_causal.data.covariates import Encoder
+from hapc_causal.data.columns import Column
 from hapc_causal.data.frames import MOST_CLASSES
 from hapc_causal.hal import spec as options
 from hapc_causal.hal.basis import BASES, BasisCache
@@ -37,8 +36,9 @@ from hapc_causal.hal.members import BasisMember
 from hapc_causal.hal.spec import SINGLE_EXTENSIONS, FitSpec, read_extensions, read_seed
 from hapc_causal.hal.tuning import TrainingRows, class_probabilities, class_target
 from hapc_causal.learners.fit_arguments import (
-    Encoders,
+    KnownColumns,
     check_training_spellings,
+    plain_columns,
     read_folds,
     read_groups,
     read_new_covariates,
@@ -52,12 +52,12 @@ from hapc_causal.report.tables import as_text
 class CovariateEstimator(BaseEstimator):
     """An estimator whose X may be sparse, have missing values, or be a frame with labels."""
 
-    _encoders: Encoders
+    _columns: KnownColumns
 
     def _read_new(self, X: ArrayLike) -> FloatArray:
         """New rows, encoded as the training rows were."""
         check_is_fitted(self)
-        return read_new_covariates(self, X, self._encoders)
+        return read_new_covariates(self, X, self._columns)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -139,7 +139,7 @@ class Learner(CovariateEstimator):
         self
             The fitted estimator.
         """
-        values, self._encoders = read_training_covariates(self, X)
+        values, self._columns = read_training_covariates(self, X)
         y = self._read_target(y)
         check_consistent_length(values, y)
         check_training_spellings(X, y)
@@ -173,7 +173,7 @@ class Learner(CovariateEstimator):
             tuner = make_tuner(spec, rows, folds)
             stack = fit_library(tuner, self.n_jobs)
             stack, final = final_fit(spec, stack, rows, n_jobs=self.n_jobs)
-            self._stack = FittedStack.of(stack, final, tuner, self._named_encoder(), self._recoding)
+            self._stack = FittedStack.of(stack, final, tuner, self._named_columns(), self._recoding)
             self.n_landmarks_, self.max_degree_ = stack.n_landmarks, self._stack.max_degree()
             self._set_attributes(stack)
             return self._stack
@@ -183,13 +183,14 @@ class Learner(CovariateEstimator):
         self.n_groups_ = 0
         if finds_groups and cluster is None and folds is None:
             self._imputer = Imputer.fit(values)
-            self._groups = hidden = find_hidden_groups(self._imputer(values), rows.target)
+            complete = self._imputer(values)
+            self._groups = hidden = find_hidden_groups(complete, rows.target)
             self.n_groups_ = 0 if hidden is None else len(hidden.known)
             if hidden is not None and self.n_groups_ >= constants.ENOUGH_GROUPS:
                 # A new row of a known group is predicted by a fit that was tuned on rows, and any
                 # other row by one that was tuned on whole groups.
                 self._stack_of_known_groups = None if hidden.copies else fit(rows)
-                rows = replace(rows, groups=hidden.codes(self._imputer(values)))
+                rows = replace(rows, groups=hidden.codes(complete))
         fit(rows)
         if finds_groups and rows.logistic and rows.groups is not None:
             self._shrinkage = ProbabilityShrinkage.of(rows)
@@ -209,12 +210,11 @@ class Learner(CovariateEstimator):
         y = np.asarray(column_or_1d(y, warn=True))
         if pd.isna(y).any():
             raise ValueError("Input y contains NaN. Drop the rows in which it is missing.")
-        return y
+        return np.asarray(pd.Series(y).infer_objects()) if y.dtype == object else y
 
-    def _named_encoder(self) -> Encoder:
-        """The encoder of X; for plain numbers, one that only names the columns."""
+    def _named_columns(self) -> list[Column]:
         names = getattr(self, "feature_names_in_", [f"x{j}" for j in range(self.n_features_in_)])
-        return self._encoders or Encoder([Numbers(name, np.zeros(1)) for name in names])
+        return self._columns or plain_columns(names)
 
     def _mean(self, X: ArrayLike) -> FloatArray:
         def mean(stack: FittedStack, recoded: FloatArray, labels: IntArray) -> FloatArray:
@@ -280,8 +280,6 @@ class Classifier(ClassifierMixin, Learner):
     classes_: np.ndarray
 
     def _encode_target(self, y: np.ndarray, *, reset: bool = True) -> FloatArray:
-        if y.dtype == object:
-            y = np.asarray(pd.Series(y).infer_objects())
         check_classification_targets(y)
         classes = np.unique(y) if reset else self.classes_
         if len(classes) > MOST_CLASSES:
@@ -406,8 +404,7 @@ def _settings_tried(member: BasisMember, weight: float = 0.0) -> pd.DataFrame:
     by_steps = member.method == "gradient"
     name, amount = ("n_steps", amount.astype(np.int64)) if by_steps else ("alpha", amount)
     settings = {"max_degree": int(member.max_degree), "n_components": rank.astype(np.int64)}
-    table = pd.DataFrame({**settings, name: amount, **searched})
-    table = table.assign(risk=risk, weight=0.0)
+    table = pd.DataFrame({**settings, name: amount, **searched, "risk": risk, "weight": 0.0})
     table.loc[np.lexsort((np.abs(risk - member.risk), rank != member.rank))[0], "weight"] = weight
     return table.sort_values(["n_components", name, "weight"], ascending=[True, by_steps, False])
 

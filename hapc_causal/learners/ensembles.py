@@ -11,7 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone, is_classifier
 from sklearn.dummy import DummyClassifier
-from sklearn.utils import check_consistent_length, column_or_1d
+from sklearn.utils import check_consistent_length
 from sklearn.utils.validation import check_is_fitted
 
 from hapc_causal._runtime.arrays import FloatArray
@@ -22,7 +22,6 @@ from hapc_causal.data.adapters import (
     is_frozen,
     probabilities,
     seeded,
-    takes_weights,
     weight_refusal,
     will_have,
 )
@@ -56,9 +55,8 @@ class _EstimatorModel:
         # A training fold can lack a class.
         mean = np.zeros((len(X), max(self.n_targets, 2)))
         mean[:, self.estimator.classes_] = probabilities(self.estimator, X)
-        return np.clip(
-            mean[None, :, -self.n_targets :], SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY
-        )
+        mean = mean.clip(SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY)
+        return mean[None, :, -self.n_targets :]
 
 
 def user_member(name: str, estimator: Any, tuner: Tuner) -> Member:
@@ -84,7 +82,7 @@ def user_member(name: str, estimator: Any, tuner: Tuner) -> Member:
 def _fit(estimator: Any, rows: TrainingRows) -> Model:
     """Fit the estimator to the rows, with their weights and groups."""
     weights = rows.weights if np.ptp(rows.weights) > 0 else None
-    if weights is not None and not takes_weights(estimator):
+    if weights is not None and weight_refusal(estimator):
         # Sampling weights were refused earlier. These weights correct for the oversampling of rare
         # classes in a tuning subsample, and dropping rows at random does the same.
         chance = np.random.default_rng(0).random(len(rows))
@@ -266,7 +264,7 @@ class _Library(Learner):
             best row. ``test_risk`` is the library's, and ``regret`` is that less the oracle's:
             a stack can make it negative.
         """
-        values, y = self._read_new(X), np.asarray(column_or_1d(y))
+        values, y = self._read_new(X), self._read_target(y)
         check_consistent_length(values, y)
         target, weights = self._encode_target(y, reset=False), read_weights(sample_weight, len(y))
         recoded = self._recoding(values)

@@ -1,6 +1,6 @@
 """Reading a learner's ``X``, ``sample_weight``, ``groups`` and ``cv``."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from numbers import Integral
 from typing import Any
 
@@ -24,30 +24,28 @@ from hapc_causal.data.columns import (
     read_column,
     stored,
 )
-from hapc_causal.data.covariates import Encoder, check_labels
+from hapc_causal.data.covariates import check_labels, encode, encode_new, without_rows
 from hapc_causal.data.frames import COPIES_OF_X, Frame, is_frame
 from hapc_causal.data.labels import check_spellings
 from hapc_causal.data.notes import Notes, listing
 from hapc_causal.hal.tuning import Fold, restrict_folds
 from hapc_causal.report.wording import warn_of
 
-# None if the training data held only plain numbers.
-Encoders = Encoder | None
+# What X held in the fit, without its rows. None if that was only plain numbers.
+KnownColumns = list[Column] | None
 
 
-def read_training_covariates(estimator: BaseEstimator, X: Any) -> tuple[FloatArray, Encoders]:
+def read_training_covariates(estimator: BaseEstimator, X: Any) -> tuple[FloatArray, KnownColumns]:
     """X as numbers with NaN where missing, and the way to read new rows alike."""
     if not _needs_encoding(X):
         values = _read_numbers(estimator, X, reset=True)
-        # A frame's empty column may hold text later, which only an encoder can take.
+        # A frame's empty column may hold text later, which only `encode_new` can take.
         if not (is_frame(X) and np.isnan(values).all(axis=0).any()):
             return values, None
     frame, notes = _checked_frame(estimator, X, reset=True), Notes()
-    encoder = Encoder(
-        [_read_column(in_numpy(frame.column(j)), name, notes) for j, name in enumerate(frame.names)]
-    )
+    columns = [_read_column(frame.column(j), name, notes) for j, name in enumerate(frame.names)]
     warn_of(notes.warnings)
-    return encoder.training_matrix(len(frame.index)), encoder.without_rows()
+    return encode(columns, len(frame.index)), list(map(without_rows, columns))
 
 
 def check_training_spellings(X: Any, y: Any) -> None:
@@ -59,9 +57,9 @@ def check_training_spellings(X: Any, y: Any) -> None:
         warn_of(notes.warnings)
 
 
-def read_new_covariates(estimator: BaseEstimator, X: Any, encoder: Encoders) -> FloatArray:
+def read_new_covariates(estimator: BaseEstimator, X: Any, known: KnownColumns) -> FloatArray:
     """New rows, encoded as the training rows were."""
-    if encoder is None and not _needs_encoding(X):
+    if known is None and not _needs_encoding(X):
         return _read_numbers(estimator, X, reset=False)
     if is_frame(X) and 0 not in X.shape:
         frame = _checked_frame(estimator, X, reset=False)
@@ -69,15 +67,15 @@ def read_new_covariates(estimator: BaseEstimator, X: Any, encoder: Encoders) -> 
         X = X.toarray() if sparse.issparse(X) else X
         cells = validate_data(estimator, X, reset=False, dtype=object, ensure_all_finite=False)
         frame = Frame(pd.DataFrame(cells))
-    encoder, notes = (
-        encoder or Encoder([Numbers(name, np.zeros(1)) for name in frame.names]),
-        Notes(),
-    )
-    values = encoder.encode(
-        list(map(frame.column, range(len(frame.names)))), len(frame.index), notes
-    )
+    columns, notes = known or plain_columns(frame.names), Notes()
+    values = encode_new(columns, frame, range(len(columns)), notes)
     warn_of(notes.warnings)
     return values
+
+
+def plain_columns(names: Iterable[Hashable]) -> list[Column]:
+    """What is known of columns that held plain numbers."""
+    return [Numbers(name, np.zeros(1)) for name in names]
 
 
 def _needs_encoding(X: Any) -> bool:
@@ -126,6 +124,7 @@ def _read_numbers(estimator: BaseEstimator, X: Any, *, reset: bool) -> FloatArra
 
 def _read_column(series: pd.Series, name: Hashable, notes: Notes) -> Column:
     """As an estimator reads a covariate, except that what can be numbers is, as in scikit-learn."""
+    series = in_numpy(series)
     numbers = plain_numbers(series)
     # As plain numbers, "0117" and "117" would be one value.
     if numbers is not None and pd.Series(numbers).nunique() < series.nunique():
@@ -188,8 +187,6 @@ def read_folds(
     """The splits that ``cv`` asks for, as positions among the rows ``kept``."""
     if cv is None:
         return None
-    if y.dtype == object:
-        y = np.asarray(pd.Series(y).infer_objects())
     splitter = check_cv(cv, y, classifier=classifier)
     if isinstance(cv, Integral):
         codes = read_groups(groups, len(y))

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray, are_whole
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.data.columns import Categories, Column
-from hapc_causal.data.covariates import Encoder
+from hapc_causal.data.covariates import term_names
 from hapc_causal.hal.basis import Basis, BasisCache, BasisSize, BasisSpec, Points
 from hapc_causal.hal.extensions import knot_terms as shapes
 from hapc_causal.hal.extensions.knot_terms import Term, Terms, target_design_effect
@@ -54,23 +54,24 @@ class Feature(NamedTuple):
         is_rank = isinstance(column, Categories) and not self.condition
         if shape in _STEPS and not is_rank and np.isin(values, (0, 1)).all():
             return {shapes.ABOVE: name, shapes.BELOW: f"not {name}"}.get(shape, f"(2 {name} − 1)")
-        if shape in _STEPS and np.all(values % 1 == 0):
+        if shape in _STEPS and are_whole(values):
             knot = np.ceil(knot - 1e-9)
         if isinstance(column, Categories) and is_rank and shape in (shapes.ABOVE, shapes.BELOW):
             return _written(shape, name, str(column.levels[int(knot)]))
         if column.kind == "date" and not self.condition:
             return _written(shape, name, str(np.datetime64(round(knot), "D")))
         decimals = max(2 - int(np.floor(np.log10(values.std() or 1.0))), 0)
-        return _written(
-            shape, f"rank({name})" if is_rank else name, f"{round(knot, decimals):z.12g}"
-        )
+        at = f"{round(knot, decimals):z.12g}"
+        return _written(shape, f"rank({name})" if is_rank else name, at)
 
 
-def trace_features(encoder: Encoder, recoding: Recoding) -> tuple[list[Feature], list[IntArray]]:
+def trace_features(
+    columns: list[Column], recoding: Recoding
+) -> tuple[list[Feature], list[IntArray]]:
     """Where each recoded column came from; and for each random effect, its positions in X."""
     encoded = []
-    for position, column in enumerate(encoder.columns):
-        for note in Encoder([column]).names:
+    for position, column in enumerate(columns):
+        for note in term_names(column):
             condition = f"= {note.fields['level']}" if "level" in note.fields else ""
             encoded.append(Feature(position, column, condition))
     positions, runs = np.array([one.position for one in encoded]), recoding.factors.runs
@@ -142,7 +143,9 @@ class FittedStack:
     label_positions: Sequence[IntArray]
 
     @classmethod
-    def of(cls, stack: Stack, fit: Fit, tuner: Tuner, encoder: Encoder, recoding: Recoding) -> Self:
+    def of(
+        cls, stack: Stack, fit: Fit, tuner: Tuner, columns: list[Column], recoding: Recoding
+    ) -> Self:
         sample, full, weights = tuner.sample, tuner.full, tuner.full.weights
         models = [member.model for member in stack.members]
         if tuner.spec.degree_limit == 1 and not tuner.spec.user_members:
@@ -172,7 +175,7 @@ class FittedStack:
             n_effective,
             row_risk,
             [np.bincount(codes, weights) / weights.sum() for codes in full.bases.labels.T],
-            *trace_features(encoder, recoding),
+            *trace_features(columns, recoding),
         )
 
     @property
@@ -248,9 +251,8 @@ class FittedStack:
                 words.append(_written(shape, f"[{' '.join(parts)}]", at))
             else:
                 knot = terms.centre[column] + terms.scale[column] * knot
-                words.append(
-                    self.features[column].written(shape, knot, self.sample.bases.X[:, column])
-                )
+                values = self.sample.bases.X[:, column]
+                words.append(self.features[column].written(shape, knot, values))
                 units *= 1.0 if shape in _STEPS else terms.scale[column]
         return " × ".join(words), units
 
@@ -261,20 +263,15 @@ class FittedStack:
         These are Sobol's total indices, by Jansen's estimator, scaled to sum to 1.
         """
         sample = self.sample
-        rng, chances = (
-            np.random.default_rng(sample.bases.seed),
-            sample.weights / sample.weights.sum(),
-        )
-        rows, donors = rng.choice(len(sample), (2, _PAIRS), p=chances)
+        rng = np.random.default_rng(sample.bases.seed)
+        rows, donors = rng.choice(len(sample), (2, _PAIRS), p=sample.weights / sample.weights.sum())
         X, labels = sample.bases.X, sample.bases.labels
         before = self.fit(X[rows], labels[rows])
 
         def change(columns: Any, factors: Any) -> float:
-            moved = (
-                np.where(columns, X[donors], X[rows]),
-                np.where(factors, labels[donors], labels[rows]),
-            )
-            return float(np.mean(np.square(self.fit(*moved) - before)))
+            moved = np.where(columns, X[donors], X[rows])
+            after = self.fit(moved, np.where(factors, labels[donors], labels[rows]))
+            return float(np.mean((after - before) ** 2))
 
         positions = np.array([one.position for one in self.features], dtype=np.intp)
         changes = np.zeros(1 + np.concatenate([positions, *self.label_positions]).max())

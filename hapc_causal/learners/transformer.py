@@ -91,7 +91,7 @@ class HAPrincipalComponents(ClassNamePrefixFeaturesOutMixin, TransformerMixin, C
         options.check_count("n_components", self.n_components, 1)
         options.check_choice("basis", self.basis, BASES)
         options.check_number("decay", self.decay, ["auto"])
-        X, self._encoders = read_training_covariates(self, X)
+        X, self._columns = read_training_covariates(self, X)
         self._imputer = Imputer.fit(X)
         X, size = self._imputer(X), fixed_size(self.n_landmarks, len(X))
         bases = BasisCache(X, size, options.read_seed(self.random_state))

@@ -27,7 +27,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import hapc_causal as hc
-from hapc_causal.data.adapters import fit_estimator, takes_weights
+from hapc_causal.data.adapters import fit_estimator, weight_refusal
 
 ROW = np.arange(48)
 X = np.column_stack([ROW, np.random.default_rng(0).normal(size=48)])
@@ -148,8 +148,8 @@ def test_a_model_that_refuses_routing_is_weighted_by_keyword(calls):
     fitted = fit_estimator(piped(boost), X, y, WEIGHTS, GROUPS)
     with sklearn.config_context(enable_metadata_routing=False):
         assert_allclose(fitted.predict_proba(X), boost.fit(X, y, WEIGHTS).predict_proba(X))
-    assert not takes_weights(OneVsRestClassifier(boost))
-    assert takes_weights(AdaBoostRegressor(KNeighborsRegressor()))
+    assert weight_refusal(OneVsRestClassifier(boost))
+    assert not weight_refusal(AdaBoostRegressor(KNeighborsRegressor()))
 
 
 def test_a_transformer_is_weighted_only_if_it_asks():

@@ -53,7 +53,7 @@ def test_an_allocation_that_fails_is_explained(monkeypatch):
         raise MemoryError("Unable to allocate")
 
     df = cohort(100, binary=True)
-    monkeypatch.setattr("hapc_causal.data.reading.encode_covariates", fail)
+    monkeypatch.setattr("hapc_causal.data.reading.encode", fail)
     for call in (
         lambda: hc.tmle(df, "a", "y", []),
         lambda: hc.survival_tmle(df, "a", "g1", "y", []),

@@ -201,10 +201,10 @@ def check_data(given: DoubleMLInput, notes: Notes) -> None:
     n_rows = given.data.n_obs
     for name, values in (given.treatments | given.instruments).items():
         study = _as_study(given, name, values, [], np.ones(n_rows, dtype=bool))
-        check_variables(study, given.columns, notes)
-        check_gaps(study, given.columns, study.outcome, notes)
+        check_variables(study, notes)
+        check_gaps(study, study.outcome, notes)
         # The standard error is DoubleML's own, so copies cannot be clustered here.
-        copies = find_copies(study, row_codes(study.covariates.T, n_rows))
+        copies = find_copies(study, row_codes(np.zeros(n_rows), *study.covariates.T))
         if copies is not None and (n := n_rows - copies.max() - 1) > _FEW_COPIES * n_rows:
             notes.refuse("copied_rows", n=n, n_rows=n_rows)
 

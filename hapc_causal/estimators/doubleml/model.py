@@ -113,7 +113,7 @@ class DoubleMLInput:
         # DoubleML lets no column have two roles, so the cluster can come only as a copy.
         copies = (one.name for one in self.columns if labels.eq(stored(one)).all())
         assigned = self.instruments or self.treatments
-        codes = row_codes(assigned.values(), len(labels))
+        codes = row_codes(*assigned.values())
         arms = Categories(", ".join(assigned), codes, list(range(codes.max() + 1)))
         self.columns, site = find_sites(self.columns, arms, cluster, next(copies, name), notes)
         if site is None:

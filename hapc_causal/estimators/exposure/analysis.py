@@ -231,7 +231,7 @@ class CurveAnalysis(ExposureAnalysis):
         study, pseudo = self.study, np.mean(self._pseudo_outcomes(), axis=0)
         # The rows of a cluster that share a dose are one observation.
         unit = np.arange(len(doses)) if study.cluster is None else study.cluster
-        cell = row_codes([unit[rows], doses[rows]], int(rows.sum()))
+        cell = row_codes(unit[rows], doses[rows])
         weights, y, seen = (
             np.bincount(cell, (study.row_weights * values)[rows]).astype(np.float64)
             for values in (1.0, pseudo, study.observed)

@@ -113,10 +113,10 @@ class ConditionalEffects(Printed):
         rng, shares = np.random.default_rng(0), study.row_weights / study.row_weights.sum()
         X, others = study.covariates[rng.choice(len(shares), (2, _IMPORTANCE_ROWS), p=shares)]
         fitted, changes = fit.predict(X), []
-        for column in study.encoder.columns:
+        for column in study.columns:
             shuffled = [name.fields["column"] == column.name for name in study.covariate_names]
             changes.append(np.mean((fit.predict(np.where(shuffled, others, X)) - fitted) ** 2))
-        names = [self._summary.wording.name(column.name) for column in study.encoder.columns]
+        names = [self._summary.wording.name(column.name) for column in study.columns]
         table = pd.DataFrame(
             {"modifier": names, "importance": np.divide(changes, sum(changes) or 1)}
         )
@@ -195,7 +195,7 @@ class ConditionalEffects(Printed):
             ("Fit", f"The library's fit has the weight {shares[0]:.2f}, a smooth ridge fit "
              f"{shares[1]:.2f}, and a constant the rest."),
         ]  # fmt: skip
-        modifiers = summary.wording([one.name for one in fit.study.encoder.columns], "name")
+        modifiers = summary.wording([one.name for one in fit.study.columns], "name")
         title = f"Conditional effect of {summary.effect(fit.estimand)}"
         return Page(title, f"Given {modifiers}.", [table], facts)
 
@@ -282,7 +282,7 @@ class TreatmentRule(Printed):
         term = study.covariate_names[branch.column].fields
         if "level" in term:
             return wording(term["level"])
-        column = next(one for one in study.encoder.columns if one.name == term["column"])
+        column = next(one for one in study.columns if one.name == term["column"])
         threshold: Any = f"{branch.threshold:z.12g}"
         if not isinstance(column, Numbers):
             threshold = column.levels[int(branch.threshold)]
