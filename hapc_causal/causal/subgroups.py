@@ -14,6 +14,7 @@ from hapc_causal.causal.analysis import Analysis, ArmAnalysis
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.intervals import Inferred, Scale, combine, infer
+from hapc_causal.causal.pooling import refuse_other_orders
 from hapc_causal.causal.variance import SamplingDesign, Variance
 from hapc_causal.data.columns import Column, Numbers, read_column
 from hapc_causal.data.frames import Frame, is_frame, without_views
@@ -230,7 +231,7 @@ def estimate_subgroups(
 ) -> SubgroupEstimates:
     """Each imputed data set has its own subgroups, as ``by`` may have been imputed."""
     if _are_values(by):
-        _refuse_other_orders([analysis.study for analysis in analyses], isinstance(by, pd.Series))
+        refuse_other_orders([analysis.study for analysis in analyses], isinstance(by, pd.Series))
     levels: list[Level] = []
     masks, cautions = [], []
     for analysis in analyses:
@@ -332,23 +333,3 @@ def _arm_too_small(analysis: Analysis, estimand: Estimand, rows: BoolArray) -> i
         if (own.sum() if cluster is None else len(np.unique(cluster[own]))) < 2:
             return arm
     return None
-
-
-def _refuse_other_orders(studies: Sequence[Study], by_label: bool) -> None:
-    """Raise unless some column is identical in every data set, which shows that the rows align."""
-    first, *others = (
-        pd.DataFrame(dict(enumerate([one.arm, *one.responses.values()])))
-        .join(one.covariate_frame.set_axis(range(-one.covariate_frame.shape[1], 0), axis=1))
-        .set_axis(one.index)
-        for one in studies
-    )
-    for other in others:
-        if by_label and other.index.is_unique:
-            other = other.reindex(first.index)
-        shared = [name for name in first if first[name].array.equals(other[name].array)]
-        if not (first[shared].nunique() > 1).any():
-            raise ValueError(
-                "The imputed data sets have their rows in different orders, so one set of values "
-                "cannot serve as by. Pass a covariate's name, or a function of the covariates, "
-                "such as lambda W: W['age'] > 50."
-            )

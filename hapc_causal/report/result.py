@@ -13,8 +13,8 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_risks
-from hapc_causal.causal.call import check_poolable
 from hapc_causal.causal.estimands import Estimand, Horizon
+from hapc_causal.causal.pooling import check_poolable
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Estimates
