@@ -86,6 +86,10 @@ class Analysis(ABC):
     def level(self) -> float:
         return float(self.call.inference.level)
 
+    @property
+    def n_folds(self) -> int:
+        return int(self.repeats[0].fold.max()) + 1
+
     @cached_property
     def design(self) -> SamplingDesign:
         return SamplingDesign.of(self.study, self.call.inference.variance)
@@ -152,7 +156,7 @@ class Analysis(ABC):
 
         Each mean is computed once, and is kept only until its last contrast has been made.
         """
-        in_order = sorted(dict.fromkeys(estimands), key=lambda one: one.at.time if one.at else 0)
+        in_order = sorted(dict.fromkeys(estimands), key=lambda one: one.time)
         last_use = {key: one for one in in_order for key in one.means}
         everyone = np.ones(len(self.study.arm), dtype=bool)
         means = self.means(list(last_use), everyone if rows is None else rows)
@@ -213,7 +217,7 @@ class Analysis(ABC):
             "strata": study.strata_name,
             "trial": study.trial is not None,
             **self.call.settings(),
-            "n_folds": int(self.repeats[0].fold.max()) + 1,
+            "n_folds": self.n_folds,
             "n_repeats": len(self.repeats),
         }
 

@@ -2,7 +2,6 @@
 
 import platform
 import re
-from collections import ChainMap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, fields
 from importlib import import_module
@@ -46,7 +45,7 @@ def read_options(arguments: Mapping[str, Any]) -> Options:
 class Call:
     """What was asked for. ``given`` has the keys of the user's ``predictions``.
 
-    A user's estimator may not pickle, so ``estimators`` has only its settings, as text.
+    A user's estimator may not pickle, so ``learners`` has only its settings, as text.
     """
 
     estimator: str
@@ -56,7 +55,7 @@ class Call:
     inference: InferenceOptions
     given: frozenset[str]
     versions: Mapping[str, str]
-    estimators: Mapping[str, str]
+    learners: Mapping[str, str]
 
     @classmethod
     def of(
@@ -71,11 +70,10 @@ class Call:
             for name in _PACKAGES
         }
         versions["Python"] = platform.python_version()
-        estimators = {
-            "outcome_learner": fitting.outcome_learner,
-            "propensity_learner": fitting.propensity_learner,
-            "observation_learner or censoring_learner": fitting.observation_learner,
-        }
+        learners: dict[str, str] = {}
+        for option, learner in fitting.learners.items():
+            option = option.replace("observation", "observation_learner or censoring")
+            learners |= _plain_settings(f"the learners, at {option}", learner)
         return cls(
             estimator,
             fitting.seed,
@@ -84,15 +82,15 @@ class Call:
             inference,
             frozenset(given),
             versions,
-            dict(ChainMap(*map(_plain_settings, estimators, estimators.values()))),
+            learners,
         )
 
     def settings(self) -> dict[str, Any]:
         """What pooled results must share, by its name in an error message."""
         return {
             "the learners": self.learner,
+            **self.learners,
             "the learners that predictions= replaces": sorted(self.given),
-            **{f"the learners, at {name}": text for name, text in self.estimators.items()},
             "extensions": self.spec.extensions,
             "max_degree": self.spec.max_degree,
             **vars(self.inference),

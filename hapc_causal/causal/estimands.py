@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import Any, Literal, NamedTuple
 
 from hapc_causal.causal.intervals import Scale
@@ -63,12 +63,10 @@ def ratio_name(effect: str, ratio: str) -> str:
     return ratio if effect == "ATE" else f"{effect}_{ratio}"
 
 
-# For each ratio, the difference that compares the same two means.
-_DIFFERENCE_OF: dict[str, str] = {}
-for _effect in ("ATE", *NATURAL_EFFECTS):
-    for _ratio in RATIOS:
-        CONTRASTS[ratio_name(_effect, _ratio)] = CONTRASTS[_effect]._replace(ratio=_ratio)
-        _DIFFERENCE_OF[ratio_name(_effect, _ratio)] = _effect
+CONTRASTS |= {
+    ratio_name(effect, ratio): CONTRASTS[effect]._replace(ratio=ratio)
+    for effect, ratio in product(("ATE", *NATURAL_EFFECTS), RATIOS)
+}
 
 
 class Horizon(NamedTuple):
@@ -112,7 +110,11 @@ class Estimand:
     @property
     def effect(self) -> str:
         """Its name; or for a ratio, that of the difference between the same means."""
-        return _DIFFERENCE_OF.get(self.name, self.name)
+        return "ATE" if self.name in RATIOS else self.name.partition("_")[0]
+
+    @property
+    def time(self) -> Any:
+        return self.at.time if self.at else 0
 
     @property
     def null(self) -> float | None:
@@ -264,3 +266,8 @@ def _is_single(compared: Arms, estimands: Any) -> bool:
         is_name = isinstance(second, tuple) or name_of(second) in CONTRASTS
         return find_level(compared.arm_levels, second) is not None or not is_name
     return isinstance(estimands, str) or not isinstance(estimands, Iterable)
+
+
+def latest(estimands: Sequence[Estimand]) -> list[Estimand]:
+    """Those that are at the time of the last."""
+    return [one for one in estimands if one.time == estimands[-1].time]

@@ -144,8 +144,7 @@ def assign_folds(study: Study, options: FoldOptions) -> IntArray:
     None of `whole_clusters` is split, and the rows outside any one fold have outcomes in every arm.
     """
     n_folds = _automatic_folds(study) if isinstance(options.n_folds, str) else options.n_folds
-    n_repeats = options.n_repeats
-    rng = np.random.default_rng(options.seed)
+    n_repeats, rng = options.n_repeats, np.random.default_rng(options.seed)
     _check_arm_sizes(study, n_folds)
     if n_folds == 1:
         return np.zeros((n_repeats, len(study.arm)), dtype=np.intp)

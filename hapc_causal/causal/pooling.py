@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from pandas.util import hash_pandas_object
 
 from hapc_causal.data.notes import Notes, counted
 from hapc_causal.data.study import Study
@@ -23,8 +23,7 @@ def check_poolable(analyses: Sequence[Any], notes: Notes) -> None:
 
 def _check_gaps(studies: Sequence[Study], notes: Notes) -> None:
     """Detect the incomplete original, which Stata, SPSS and mice can store as imputation 0."""
-    gaps = pd.DataFrame([_count_gaps(study) for study in studies]).dropna(axis=1)
-    for what, counts in gaps.items():
+    for what, counts in pd.DataFrame(map(_count_gaps, studies)).dropna(axis=1).items():
         n_fewest = np.sum(counts == counts.min())
         if n_fewest < len(counts) and (counts.min() == 0 or n_fewest == len(counts) - 1):
             message = (
@@ -40,10 +39,9 @@ def _check_gaps(studies: Sequence[Study], notes: Notes) -> None:
 
 
 def _count_gaps(study: Study) -> dict[str, int]:
-    gaps = {name: column.isna().sum() for name, column in study.covariate_frame.items()}
-    gaps[study.outcome_name] = np.sum(~study.observed)
-    dropped = {"dropped as incomplete": int(np.sum(~study.kept))}
-    return dropped | {f"with {name!r} missing": int(count) for name, count in gaps.items()}
+    gaps = {**study.covariate_frame.isna().sum(), study.outcome_name: np.sum(~study.observed)}
+    missing = {f"with {name!r} missing": count for name, count in gaps.items()}
+    return {"dropped as incomplete": np.sum(~study.kept), **missing}
 
 
 def _refuse_other_analyses(settings: Sequence[dict[str, Any]]) -> None:
@@ -59,47 +57,36 @@ def _refuse_other_analyses(settings: Sequence[dict[str, Any]]) -> None:
 
 def _warn_of_other_data(studies: Sequence[Study], notes: Notes) -> None:
     """Completed copies of one data set differ in some columns, and agree in others."""
-    hashes = [_hash_cells(study) for study in studies]
-    if n_copies := len(hashes) - len(set(map(_fingerprint, studies, hashes))):
-        notes.warn("repeated_imputation", n=n_copies, m=len(hashes))
-    # A column's sum does not depend on the order of the rows.
-    sums = np.array([cells.sum(axis=1) for cells in hashes])
-    if not (sums == sums[0]).all(axis=0).any():
+    # Sums of hashes do not depend on the order of the rows.
+    of_rows, of_columns = set(), []
+    for study in studies:
+        cells = _hash_cells(study)
+        rows = cells.assign(weights=study.row_weights.astype(np.float32))
+        of_rows.add(hash_pandas_object(rows, index=False).sum())
+        of_columns.append(cells.to_numpy().sum(axis=0))
+    if n_copies := len(studies) - len(of_rows):
+        notes.warn("repeated_imputation", n=n_copies, m=len(studies))
+    if np.ptp(of_columns, axis=0).all():
         notes.warn("different_samples")
-
-
-def _fingerprint(study: Study, cells: NDArray[np.uint64]) -> int:
-    """A hash of the rows and their weights, which does not depend on their order."""
-    rows = pd.DataFrame(cells.T).assign(weights=study.row_weights.astype(np.float32))
-    return int(pd.util.hash_pandas_object(rows, index=False).to_numpy().sum())
-
-
-def _hash_cells(study: Study) -> NDArray[np.uint64]:
-    """A hash of each value of the treatment, outcome and covariates: (n_columns, n)."""
-    frame = study.covariate_frame
-    columns = [
-        study.arm,
-        *study.responses.values(),
-        *(frame[name] for name in sorted(frame, key=str)),
-    ]
-    return np.array([pd.util.hash_pandas_object(pd.Series(one), index=False) for one in columns])
 
 
 def refuse_other_orders(studies: Sequence[Study], by_label: bool) -> None:
     """Raise unless some column is identical in every data set, which shows that the rows align."""
-    first, *others = (
-        pd.DataFrame(dict(enumerate([one.arm, *one.responses.values()])))
-        .join(one.covariate_frame.set_axis(range(-one.covariate_frame.shape[1], 0), axis=1))
-        .set_axis(one.index)
-        for one in studies
-    )
+    first, *others = (_hash_cells(study).set_axis(study.index) for study in studies)
     for other in others:
         if by_label and other.index.is_unique:
-            other = other.reindex(first.index)
-        shared = [name for name in first if first[name].array.equals(other[name].array)]
-        if not (first[shared].nunique() > 1).any():
+            other = other.reindex(first.index, fill_value=0)
+        if not (first.eq(other.to_numpy()).all() & (first.nunique() > 1)).any():
             raise ValueError(
                 "The imputed data sets have their rows in different orders, so one set of values "
                 "cannot serve as by. Pass a covariate's name, or a function of the covariates, "
                 "such as lambda W: W['age'] > 50."
             )
+
+
+def _hash_cells(study: Study) -> pd.DataFrame:
+    """A hash of each value of the treatment, outcome and covariates."""
+    frame = study.covariate_frame
+    covariates = (frame[name] for name in sorted(frame, key=str))
+    columns = map(pd.Series, [study.arm, *study.responses.values(), *covariates])
+    return pd.DataFrame(np.transpose([hash_pandas_object(one, index=False) for one in columns]))

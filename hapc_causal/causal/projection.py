@@ -15,14 +15,13 @@ from scipy import sparse
 from scipy.interpolate import CubicSpline
 from scipy.sparse.linalg import aslinearoperator
 
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal.causal.analysis import Analysis
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.influence import InfluenceEstimate, Part
 from hapc_causal.causal.intervals import Estimate, curve_table, infer
 from hapc_causal.data.columns import Categories, Column, Numbers
 from hapc_causal.data.notes import Level, Note, Notes, counted, listing
-from hapc_causal.data.study import Study
 
 # The quantiles between which rows are fitted, so that no stray value bends the curve.
 FITTED = (0.01, 0.99)
@@ -87,7 +86,7 @@ def project(
         name: infer(combination(multiples), analysis.design, analysis.level).estimate
         for name, multiples in zip(names, to_own_units, strict=True)
     }
-    if single_unit := _terms_of_one_unit(analysis.study, columns):
+    if single_unit := _terms_of_one_unit(analysis.design.units, columns):
         unit = "row" if analysis.study.cluster is None else "cluster"
         notes.warn("term_of_one_unit", terms=single_unit, unit=unit)
     for name in single_unit:
@@ -95,9 +94,8 @@ def project(
     return estimates
 
 
-def _terms_of_one_unit(study: Study, columns: list[Column]) -> list[Note]:
+def _terms_of_one_unit(unit: IntArray, columns: list[Column]) -> list[Note]:
     """The terms that are fitted exactly to one row or cluster, so that their error cannot show."""
-    unit = np.arange(len(study.arm)) if study.cluster is None else study.cluster
     single_unit = []
     for column in columns:
         terms = _terms(column)
@@ -230,7 +228,10 @@ def fit_curve(analysis: Analysis, key: Estimand, column: Column, notes: Notes) -
     study, x = analysis.study, _check_modifier(column, notes)
     low, high = np.nanquantile(x, FITTED, method="nearest")
     rows = (low <= x) & (x <= high)
-    informative = _values_with_outcomes(study, key, x)
+    # The modifier in each arm's rows with an outcome. A value counts once in each cluster.
+    pairs = pd.DataFrame({"x": x, "unit": analysis.design.units})
+    seen = study.observed & ~column.missing
+    informative = {arm: pairs[seen & (study.arm == arm)].drop_duplicates()["x"] for arm in key.arms}
     most = most_knots(min(map(len, informative.values())))
     mean_effects = row_effects(analysis, key).mean(axis=0)
     knots = choose_knots(x[rows], mean_effects[rows], study.row_weights[rows], most)
@@ -238,7 +239,7 @@ def fit_curve(analysis: Analysis, key: Estimand, column: Column, notes: Notes) -
         Note("thin_stretch", low=left, high=right, arm=study.level(arm), n=n)
         for left, right in pairwise(knots)
         for arm, own in informative.items()
-        if (n := np.sum((left <= own) & (own <= right))) < _FEW_IN_A_STRETCH
+        if (n := own.between(left, right).sum()) < _FEW_IN_A_STRETCH
     ]
     if sparse_stretches:
         clustered = study.cluster is not None
@@ -271,8 +272,7 @@ def _check_modifier(column: Column, notes: Notes) -> FloatArray:
             f"The modifier {column.name!r} has a value in {counted(len(known), 'row')}, and a "
             f"curve needs {_FEWEST_ROWS}. Use result.projection."
         )
-    low, high = np.quantile(known, _SHOWN, method="nearest")
-    n_values = len(np.unique(known[(low <= known) & (known <= high)]))
+    n_values = len(np.unique(known.clip(*np.quantile(known, _SHOWN, method="nearest"))))
     if n_values < _FEWEST_VALUES:
         raise ValueError(
             f"The modifier {column.name!r} has {counted(n_values, 'common value')}, too few for a "
@@ -281,12 +281,3 @@ def _check_modifier(column: Column, notes: Notes) -> FloatArray:
     if column.missing.any():
         notes.warn("modifier_missing", column=column.name, n=len(x) - len(known))
     return x
-
-
-def _values_with_outcomes(study: Study, key: Estimand, x: FloatArray) -> dict[int, FloatArray]:
-    """The modifier in each arm's rows with an outcome. A value counts once in each cluster."""
-    seen = {arm: (study.arm == arm) & study.observed & ~np.isnan(x) for arm in key.arms}
-    if study.cluster is None:
-        return {arm: x[own] for arm, own in seen.items()}
-    pairs = np.column_stack([x, study.cluster])
-    return {arm: np.unique(pairs[own], axis=0)[:, 0] for arm, own in seen.items()}

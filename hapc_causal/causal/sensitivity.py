@@ -58,19 +58,16 @@ class EValue:
 def e_value(analyses: Sequence[Analysis], estimand: Estimand) -> EValue:
     """From a ratio; or, roughly, from a difference in standard deviations of the outcome."""
     estimand = estimand.as_risk_ratio()
-    effect = estimate(analyses, [estimand])[0].estimate
-    values = np.array([effect.estimate, *effect.ci])
-    if not np.isfinite(effect.estimate):
+    effect = estimate(analyses, [estimand])[0]
+    if np.isnan(effect.value):
         raise ValueError("The ratio is undefined, so it has no E-value. See result.notes.")
-    if estimand.scale == "log":
-        with np.errstate(divide="ignore"):
-            logs = np.log(values)
-    else:
+    logs = np.append(effect.value, effect.limits(effect.level))
+    if estimand.scale != "log":
         variances = [
             np.cov(study.outcome[study.observed], aweights=study.row_weights[study.observed])
             for study in (analysis.study for analysis in analyses)
         ]
-        logs = _LOG_RATIO_PER_SD * values / (np.sqrt(np.mean(variances)) or 1.0)
+        logs *= _LOG_RATIO_PER_SD / (np.sqrt(np.mean(variances)) or 1.0)
     ratios = np.exp(np.abs([logs[0], np.clip(0, logs[1], logs[2])]))
     return EValue(*(ratios + np.sqrt(ratios * (ratios - 1))).tolist())
 
@@ -239,8 +236,7 @@ def _is_noisy(
     score = np.zeros(len(study.arm))
     for arm in key.arms:
         log_odds = logit(chances[:, arm].clip(1e-6, 1 - 1e-6))
-        seen = (study.arm == arm) & study.observed
-        score += (chances[:, arm] - seen) * (log_odds - log_odds.mean())
+        score += (chances[:, arm] - analysis.informative(arm)) * (log_odds - log_odds.mean())
     # The plain variance, so that the bounds do not depend on variance=.
     design = replace(analysis.design, method="influence")
     checks = shortfall, InfluenceEstimate.mean(score, study.row_weights)

@@ -24,10 +24,6 @@ from hapc_causal.data.study import Study
 
 _MAX_SUBGROUPS = 50
 _IMBALANCE_P_VALUE = 0.001
-_MUST_PRECEDE_TREATMENT = (
-    "A modifier must be fixed before treatment: a comparison within levels of the treatment, a "
-    "mediator or the outcome is not an effect."
-)
 
 
 def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> list[Column]:
@@ -40,12 +36,11 @@ def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> l
     if is_frame(modifiers) and not isinstance(modifiers, pd.DataFrame):
         frame = Frame(modifiers)
         modifiers = {name: frame.column(k).array for k, name in enumerate(frame.names)}
-    if isinstance(modifiers, pd.DataFrame | Mapping):
+    if _are_values(modifiers):
+        if not isinstance(modifiers, pd.DataFrame | Mapping):
+            name = getattr(modifiers, "name", None)
+            modifiers = {"group" if name in (None, "") else name: modifiers}
         named = [(name, _on_study_rows(study, v, option)) for name, v in modifiers.items()]
-    elif _are_values(modifiers):
-        name = getattr(modifiers, "name", None)
-        name = "group" if name is None or name == "" else name
-        named = [(name, _on_study_rows(study, modifiers, option))]
     else:
         names = list(modifiers) if isinstance(modifiers, list | pd.Index) else [modifiers]
         named = [(name, _covariate(study, name, option)) for name in names]
@@ -53,8 +48,8 @@ def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> l
     responses = {study.treatment_name: pd.Categorical(study.arm), study.outcome_name: study.outcome}
     for name, series in named:
         check_spellings(series, name, responses, notes)
-    for name in (name for name, _ in named if _follows_treatment(study, name)):
-        notes.warn("modifier_follows_treatment", option=option, column=name)
+        if name in [study.treatment_name, *study.responses]:
+            notes.warn("modifier_follows_treatment", option=option, column=name)
     return columns
 
 
@@ -64,14 +59,12 @@ def _are_values(modifiers: Any) -> bool:
     return is_array or isinstance(modifiers, Mapping)
 
 
-def _follows_treatment(study: Study, name: Hashable) -> bool:
-    return name in [study.treatment_name, *study.responses]
-
-
 def _covariate(study: Study, name: Hashable, option: str) -> pd.Series:
-    if _follows_treatment(study, name):
+    if name in [study.treatment_name, *study.responses]:
         raise ValueError(
-            f"{option}: {name!r} is not among the covariates. {_MUST_PRECEDE_TREATMENT}"
+            f"{option}: {name!r} is not among the covariates. A modifier must be fixed before "
+            "treatment: a comparison within levels of the treatment, a mediator or the outcome is "
+            "not an effect."
         )
     try:
         frame = Frame(study.covariate_frame)
@@ -121,7 +114,6 @@ def differences(
     groups: Sequence[Sequence[InfluenceEstimate]], design: SamplingDesign, scale: Scale = "identity"
 ) -> Differences:
     """``groups`` has each group's estimate in each repeat."""
-    values = np.array([[one.value for one in repeats] for repeats in groups]).T
     n_contrasts = len(groups) - 1
     if design.degrees_of_freedom() < n_contrasts:
         raise ValueError(
@@ -129,18 +121,19 @@ def differences(
             f"{design.degrees_of_freedom():.0f} degrees of freedom of the clusters. Merge some."
         )
     contrasts = np.column_stack([-np.ones(n_contrasts), np.eye(n_contrasts)])
-    covariances, dfs = [], []
+    gaps, covariances, dfs = [], [], []
     for estimates in zip(*groups, strict=True):
-        variances = [design.variance(one) for one in estimates]
-        totals = contrasts @ np.array([variance.totals for variance in variances])
+        variances = list(map(design.variance, estimates))
+        totals = contrasts @ [variance.totals for variance in variances]
+        gaps.append(contrasts @ [one.value for one in estimates])
         covariances.append(totals @ totals.T)
         dfs.append(_joint_df(variances, contrasts))
-    centre = np.median(values @ contrasts.T, axis=0)
+    centre = np.median(gaps, axis=0)
     # A matrix of medians need not be a covariance, so the repeats' covariances are averaged.
-    between = values @ contrasts.T - centre
+    between = gaps - centre
     total = np.mean(covariances, axis=0) + between.T @ between / len(between)
     total += contrasts * _sparse_event_variances(groups, design, scale) @ contrasts.T
-    df = max(min(float(np.median(dfs)), design.degrees_of_freedom()), n_contrasts)
+    df = max(min(np.median(dfs), design.degrees_of_freedom()), n_contrasts)
     return Differences(centre, total, df)
 
 
@@ -191,21 +184,15 @@ def _sparse_event_variances(
 
 def _joint_df(variances: list[Variance], contrasts: FloatArray) -> float:
     """The degrees of freedom of a Wishart matrix that is as noisy as the contrasts' covariance."""
-    if all(variance.expected is None for variance in variances):
-        return np.inf
     # The errors of two estimated variances are correlated if they rest on the same units.
-    noise = np.array(
-        [
-            0 * one.totals
-            if one.expected is None
-            else one.expected / np.sqrt(one.expected @ one.expected * one.df)
-            for one in variances
-        ]
-    )
+    noise = np.zeros((len(variances), len(variances[0].totals)))
+    for k, one in enumerate(variances):
+        if one.expected is not None:
+            noise[k] = one.expected / np.sqrt(one.expected @ one.expected * one.df)
     scaled = contrasts * [variance.std_error for variance in variances]
     hat = np.linalg.pinv(scaled) @ scaled
     variance = np.sum(noise @ noise.T * (np.outer(np.diag(hat), np.diag(hat)) + hat**2))
-    return float(len(contrasts) * (len(contrasts) + 1) / variance)
+    return len(contrasts) * (len(contrasts) + 1) / variance if noise.any() else np.inf
 
 
 class SubgroupEstimates(NamedTuple):
@@ -283,6 +270,7 @@ def _split(
     analysis: Analysis, column: Column, estimand: Estimand, notes: Notes
 ) -> dict[Level, BoolArray]:
     """Each level's rows. The rows with no value are a subgroup too, if they are enough."""
+    study = analysis.study
     groups = as_categories(column) if isinstance(column, Numbers) else column
     if len(groups.levels) > _MAX_SUBGROUPS:
         raise ValueError(
@@ -290,16 +278,15 @@ def _split(
             "Cut it into bands with pandas.cut, or use result.effect_curve."
         )
     masks = {Level(column.name, one): groups.codes == k for k, one in enumerate(groups.levels)}
-    if groups.missing.any() and _arm_too_small(analysis, estimand, groups.missing) is None:
+    if _arm_too_small(analysis, estimand, groups.missing) is None:
         masks[Level(column.name, "(missing)")] = groups.missing
     elif groups.missing.any():
-        unit = analysis.study.unit
-        notes.warn("in_no_subgroup", column=column.name, n=groups.missing.sum(), unit=unit)
+        notes.warn("in_no_subgroup", column=column.name, n=groups.missing.sum(), unit=study.unit)
     if len(masks) < 2:
         raise ValueError(f"{column.name!r} has only one value, so there is nothing to compare.")
     for level, rows in masks.items():
         if (arm := _arm_too_small(analysis, estimand, rows)) is not None:
-            unit = analysis.study.unit if analysis.study.cluster is None else "cluster"
+            unit = study.unit if study.cluster is None else "cluster"
             raise ValueError(
                 f"In the subgroup {level}, the arm {analysis.compared.level(arm)} has fewer than "
                 f"two {plural(unit)} with an outcome. Merge that subgroup with another."
@@ -327,9 +314,7 @@ def _unbalanced(analysis: Analysis, masks: Collection[BoolArray]) -> bool:
 
 def _arm_too_small(analysis: Analysis, estimand: Estimand, rows: BoolArray) -> int | None:
     """An arm that has fewer than two independent outcomes among these rows, if there is one."""
-    cluster = analysis.study.cluster
     for arm in estimand.arms:
-        own = rows & analysis.informative(arm)
-        if (own.sum() if cluster is None else len(np.unique(cluster[own]))) < 2:
+        if len(pd.unique(analysis.design.units[rows & analysis.informative(arm)])) < 2:
             return arm
     return None

@@ -19,6 +19,7 @@ the shares. Strata cost further degrees of freedom, most where a few of them hol
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -96,11 +97,14 @@ class SamplingDesign:
             design = replace(design, event_weight=ratio ** (len(events) / (len(events) + 1)))
         if study.unit_strata is None:
             return design
-        weights, sizes = (
-            np.bincount(study.unit_strata, design._sum(values))
-            for values in (study.row_weights, np.ones(len(study.arm)))
-        )
+        weights = np.bincount(study.unit_strata, design._sum(study.row_weights))
+        sizes = np.bincount(study.unit_strata[design.units], minlength=len(weights))
         return replace(design, stratum_weights=weights / np.maximum(sizes, 1))
+
+    @cached_property
+    def units(self) -> IntArray:
+        """Each row's cluster, or else its own position."""
+        return np.arange(self.n_rows) if self.cluster is None else self.cluster
 
     def variance(self, estimate: InfluenceEstimate, rows: BoolArray | None = None) -> Variance:
         """The error of ``estimate``. If it is a subgroup's, ``rows`` marks the subgroup."""
@@ -120,12 +124,13 @@ class SamplingDesign:
         df = self.degrees_of_freedom(rows)
         if self.method == "influence" or not estimate.parts:
             return Variance(self._centre(self._sum(estimate.influence) / self.n_rows), df)
-        means = [self._unit_mean(part) for part in estimate.parts]
+        means = list(map(self._by_unit, estimate.parts))
         if self.method == "jackknife":
-            totals = sum(
-                m.totals / np.maximum(1 - m.leverage_factor * m.shares, _TINY) for m in means
+            totals = np.sum(
+                [m.influence / np.maximum(1 - m.leverage_factor * m.weights, _TINY) for m in means],
+                axis=0,
             )
-            return Variance(self._centre(np.asarray(totals)) * (1 - 1 / len(means[0].totals)), df)
+            return Variance(self._centre(totals) * (1 - 1 / len(totals)), df)
         scaled, expected, effective = _bell_mccaffrey(means)
         totals = self._centre(scaled) * np.sqrt(1 - 1 / len(scaled))
         if expected is not None:
@@ -157,10 +162,7 @@ class SamplingDesign:
         """The number of units less that of strata, among ``rows``. No estimate has more."""
         if self.cluster is None and self.unit_strata is None:
             return np.inf
-        if self.cluster is not None:
-            units = np.flatnonzero(np.bincount(self.cluster, rows))
-        else:
-            units = np.flatnonzero(np.ones(self.n_rows) if rows is None else rows)
+        units = np.flatnonzero(np.bincount(self.units, rows))
         if self.unit_strata is not None:
             return max(len(units) - len(np.unique(self.unit_strata[units])), 1)
         many = self.method == "influence" and len(units) >= _FEW_CLUSTERS
@@ -172,11 +174,8 @@ class SamplingDesign:
 
     def _sum(self, values: FloatArray) -> FloatArray:
         """Each unit's total. A sampled unit whose rows were all dropped has a total of zero."""
-        totals = np.asarray(
-            values if self.cluster is None else np.bincount(self.cluster, values), float
-        )
         n_units = self.n_sampled if self.unit_strata is None else len(self.unit_strata)
-        return np.pad(totals, (0, max(n_units - len(totals), 0)))
+        return np.bincount(self.units, values, n_units).astype(float)
 
     def _centre(self, totals: FloatArray) -> FloatArray:
         """Take each stratum's mean away, and allow for the degree of freedom that it costs."""
@@ -210,38 +209,30 @@ class SamplingDesign:
         shares = np.bincount(strata, totals**2) / (totals @ totals)
         return float(min(designed, 1 / np.sum(shares**2 / (n + 1)) - 2))
 
-    def _unit_mean(self, part: Part) -> "_UnitMean":
+    def _by_unit(self, part: Part) -> Part:
+        """The part with each unit's total of influence, and its share of the weight."""
         shares = part.weights / (part.weights.sum() or 1.0)
-        totals = self._sum(part.influence) / len(shares)
-        return _UnitMean(totals, self._sum(shares), part.leverage_factor)
+        totals = self._sum(part.influence) / self.n_rows
+        return Part(totals, self._sum(shares), part.leverage_factor)
 
 
-@dataclass(frozen=True)
-class _UnitMean:
-    """One weighted mean by unit: totals of influence, and shares of the weight."""
-
-    totals: FloatArray
-    shares: FloatArray
-    leverage_factor: float
-
-
-def _bell_mccaffrey(means: list[_UnitMean]) -> tuple[FloatArray, FloatArray | None, float]:
+def _bell_mccaffrey(means: list[Part]) -> tuple[FloatArray, FloatArray | None, float]:
     """The scaled totals, each unit's expected share of the variance, and the degrees of freedom.
 
     The means are taken to be independent, each with the variance that it shows. Each adds to the
     covariance of the scaled totals a diagonal and a term ``left right' + right left'``.
     """
-    totals, expected, diagonal = np.zeros((3, len(means[0].totals)))
+    totals, expected, diagonal = np.zeros((3, len(means[0].weights)))
     lefts, rights = [], []
     for mean in means:
-        s, v = mean.shares, mean.shares**_POWER
+        s, v = mean.weights, mean.weights**_POWER
         v /= v.sum() or 1.0
         leverage = mean.leverage_factor * s
         left_over = v * (1 - 2 * leverage) + leverage * s
         scale = np.sqrt(v / np.maximum(left_over, _TINY * v + np.finfo(float).tiny))
         # Rows with no weight in this mean can still have influence on it, and are not scaled.
         scale[(s == 0) | (leverage > 1 - 1e-9)] = 1.0
-        scaled = scale * mean.totals
+        scaled = scale * mean.influence
         variance = scaled @ scaled * (1 + SMALL_SAMPLE_DF_INFLATION * s @ s)
         totals += scaled
         expected += variance * v

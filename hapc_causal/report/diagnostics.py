@@ -40,11 +40,15 @@ class Checks:
 
         def named(analysis: Any) -> pd.DataFrame:
             columns = list(analysis.study.balance_columns())
-            names = pd.DataFrame({"covariate": [self._wording(name) for name, _ in columns]})
+            names = pd.DataFrame(
+                [(Wording()(name), self._wording(name)) for name, _ in columns],
+                columns=["unlabelled", "covariate"],
+            )
             shown = [not self._wording.withholds(values) for _, values in columns]
             return names.join(tabulate(analysis)).loc[shown]
 
-        return self._mean(named, "covariate")
+        # Two covariates may have been given the same label.
+        return self._mean(named, "unlabelled", "covariate").drop(columns="unlabelled")
 
     def __repr__(self) -> str:
         names = (f"{name}()" for name in dir(self) if not name.startswith("_"))
@@ -92,9 +96,7 @@ class WeightingDiagnostics(Checks):
             It is NaN for a covariate that is missing throughout an arm.
         """
         found = self._analyses[0].find(estimand, DIFFERENCES)
-        tabulate = partial(balance, estimand=found, wording=self._wording)
-        # Two covariates may have been given the same label.
-        return self._mean(tabulate, "unlabelled", "covariate").drop(columns="unlabelled")
+        return self._by_covariate(partial(balance, found))
 
     def plot_overlap(self, ax: "Axes | None" = None) -> "Axes":
         """Plot the propensity by arm; with several arms, each one's among all rows."""

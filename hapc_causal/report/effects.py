@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray
-from hapc_causal.causal.analysis import ArmAnalysis, OverTime, estimate
+from hapc_causal.causal.analysis import ArmAnalysis, OverTime
 from hapc_causal.causal.estimands import Estimand, ratio_name
 from hapc_causal.causal.intervals import Estimate
 from hapc_causal.causal.subgroups import compare_subgroups
@@ -45,8 +45,7 @@ class _Row:
 
     @property
     def arms(self) -> tuple[str, ...]:
-        level = self.summary.analysis.compared.level
-        return tuple(self.summary.wording(level(arm), "brief") for arm in self.effect.arms)
+        return tuple(map(self.summary.arm, self.effect.arms))
 
     def counts(self, arm: int) -> str:
         """An arm's rows, after its events if any. A dose or a policy has no rows of its own."""
@@ -244,8 +243,7 @@ def _result_rows(result: Estimates) -> Iterator[_Row]:
         outcome = capitalised(summary.outcome(effect).removeprefix("the "))
         name = summary.wording.name(summary.study.outcome_name) if several else outcome
         parts, everyone = _parts(summary, effect), [True] * len(summary.analyses)
-        found = (one.estimate for one in estimate(summary.analyses, list(parts.values())))
-        estimates = dict(zip(parts, found, strict=True))
+        estimates = dict(zip(parts, summary.estimate(list(parts.values())), strict=True))
         yield _Row(name, outcome if several else "", summary, effect, everyone, estimates)
 
 

@@ -1,18 +1,17 @@
 """Looking estimates up, relabelling and tabulating them: what every result shares."""
 
 from abc import abstractmethod
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal._runtime.warnings import warn
-from hapc_causal.causal.analysis import estimate
 from hapc_causal.causal.estimands import Estimand, Horizon, name_of, spell_out
-from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.intervals import Estimate, simultaneous_level
 from hapc_causal.causal.projection import fit_curve, project
 from hapc_causal.causal.subgroups import estimate_subgroups, read_modifiers
@@ -113,7 +112,7 @@ class Estimates(Printed):
         return Summary(self._analyses, self._wording)
 
     def _estimate(self, estimands: Sequence[Estimand]) -> list[Estimate]:
-        found = [one.estimate for one in estimate(self._analyses, estimands)]
+        found = self._summary.estimate(estimands)
         for estimand, one in zip(estimands, found, strict=True):
             if estimand.name == "MR" and np.isnan(one.estimate):
                 warn("undefined_ratio", "The ratio of means is NaN, as a mean is not above 0.")
@@ -146,17 +145,18 @@ class Estimates(Printed):
         """The estimands that the summary, the methods and the report are about."""
         return self._estimands(written)
 
-    def _frame(self, estimands: Sequence[Estimand]) -> pd.DataFrame:
-        analysis, estimates = self._analysis, self._estimate(estimands)
-        levels = analysis.compared.arm_levels
-        labels = [
+    def _labels(self, estimands: Sequence[Estimand]) -> pd.DataFrame:
+        """The leading columns of a table, which say what each row is of."""
+        analysis, levels = self._analysis, self._analysis.compared.arm_levels
+        return pd.DataFrame(
             (analysis.horizon_columns(one.at) if one.at != self._at else {})
             | {"estimand": one.name, "arm": levels[one.arm], "reference": levels[one.reference]}
             for one in estimands
-        ]
-        table = estimate_table(
-            estimates, **{key: [one[key] for one in labels] for key in labels[0]}
         )
+
+    def _frame(self, estimands: Sequence[Estimand]) -> pd.DataFrame:
+        estimates = self._estimate(estimands)
+        table = self._labels(estimands).join(estimate_table(estimates))
         table.loc[[one.null is None for one in estimands], "p_value"] = np.nan
         if len(self._analyses) > 1:
             for name in ("df", "missing_information"):
@@ -180,9 +180,8 @@ class Estimates(Printed):
 
     def _page(self) -> Page:
         summary, estimands = self._summary, self._estimands()
-        treatment = self._wording.name(summary.study.treatment_name)
         pooled = f"Pooled over {len(self._analyses)} imputed data sets." if summary.pooled else ""
-        title = f"Effect of {treatment} on {summary.outcome(estimands[0])}"
+        title = summary.headline(estimands[0])
         table = summary.estimates(estimands, self._at)
         facts = [*self._warnings(), *summary.pooling_fact()]
         return Page(title, sentences(pooled, summary.comparison()), [table], facts)
@@ -293,8 +292,7 @@ class Effects(Estimates):
         """
         self._single("covariance")
         wanted = self._estimands(estimands)
-        labels = self._frame(wanted).loc[:, :"reference"]  # type: ignore[misc]
-        index = pd.MultiIndex.from_frame(labels)
+        index = pd.MultiIndex.from_frame(self._labels(wanted))
         return pd.DataFrame(self._covariance(wanted), index, index)
 
     def weights_and_influence(self, estimand: Any = "ATE") -> pd.DataFrame:
@@ -337,17 +335,11 @@ class Effects(Estimates):
         return self._analysis
 
     def _covariance(self, wanted: list[Estimand]) -> FloatArray:
-        positions: dict[Estimand, int] = {}
-
         # The influence curves come in order of time, and are not all held in memory at once.
-        def one_at_a_time() -> Iterator[list[InfluenceEstimate]]:
-            for one, repeats in self._analysis.influence_estimates(wanted):
-                positions[one] = len(positions)
-                yield repeats
-
-        covariance = self._analysis.design.covariance(one_at_a_time())
-        order = [positions[one] for one in wanted]
-        return covariance[np.ix_(order, order)]
+        in_order = self._analysis.influence_estimates(wanted)
+        covariance = self._analysis.design.covariance(repeats for _, repeats in in_order)
+        ranks = rankdata([one.time for one in wanted], "ordinal").astype(int) - 1
+        return covariance[np.ix_(ranks, ranks)]
 
 
 class RowEffects(Effects):
@@ -379,7 +371,7 @@ class RowEffects(Effects):
         columns = read_modifiers(analysis.study, modifiers, "modifiers", notes)
         terms = project(analysis, key, columns, notes)
         warn_of(notes.warnings)
-        return estimate_table(terms.values(), term=map(self._wording, terms))
+        return estimate_table(terms.values(), term=list(map(self._wording, terms)))
 
     def effect_curve(self, modifier: Any, estimand: Any = "ATE") -> EffectCurve:
         """Estimate how the effect varies with a continuous covariate, in no set form.

@@ -22,12 +22,6 @@ _ADDITIONS = {
 }
 
 
-def shares(selection: pd.DataFrame) -> pd.Series:
-    """Each member's share of one nuisance's weight over all folds, from the largest."""
-    weights = selection.groupby("member", sort=False)["weight"].sum()
-    return weights.sort_values(ascending=False, kind="stable") / weights.sum()
-
-
 def is_external(selection: pd.DataFrame) -> bool:
     """Whether a nuisance came from the user's learner or predictions. Those have no risk."""
     return bool(selection["risk"].isna().all())
@@ -58,7 +52,8 @@ def additions(selection: pd.DataFrame) -> str:
 
 def leader(selection: pd.DataFrame) -> str:
     """The member with the most weight, and its share unless it has it all."""
-    name, share = next(iter(shares(selection).items()))
+    weights = selection.groupby("member", sort=False)["weight"].sum()
+    name, share = weights.idxmax(), weights.max() / weights.sum()
     return f"{name}" if share > 0.995 else f"{name} ({share:.0%})"
 
 

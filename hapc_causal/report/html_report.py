@@ -15,12 +15,12 @@ from typing import cast
 
 import numpy as np
 
-from hapc_causal.causal.analysis import ArmAnalysis, estimate
+from hapc_causal.causal.analysis import ArmAnalysis
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.sensitivity import DEFAULT_SHARE, bound_bias, e_value
 from hapc_causal.data.notes import Note
 from hapc_causal.report import plots
-from hapc_causal.report.summary import Details, Figure, Summary
+from hapc_causal.report.summary import Figure, Summary, WriteUp
 from hapc_causal.report.tables import Table, number_format
 from hapc_causal.report.wording import Wording, sentences, support
 
@@ -35,9 +35,9 @@ def e_value_table(summary: Summary, effects: Sequence[Estimand]) -> tuple[Table,
     if not effects:
         return [], ""
     table = [["", "E-value", "E-value of the interval"]]
-    for one, found in zip(effects, estimate(summary.analyses, effects), strict=True):
+    for one, found in zip(effects, summary.estimate(effects), strict=True):
         cells = ["undefined", "undefined"]
-        if np.isfinite(found.estimate.estimate):
+        if np.isfinite(found.estimate):
             strength = e_value(summary.analyses, one)
             cells = [f"{strength.estimate:.2f}", f"{strength.ci:.2f}"]
         cells = [summary.wording.protect(cell, summary.n_rows(one)) for cell in cells]
@@ -58,7 +58,7 @@ def bias_table(summary: Summary, effects: Sequence[Estimand]) -> tuple[Table, st
     if effects[0].effect == "ATE":
         table, note = e_value_table(summary, effects)
     effects = [replace(one, name=one.effect) for one in effects]
-    write = number_format(effects[0], (one.estimate for one in estimate(summary.analyses, effects)))
+    write = number_format(effects[0], summary.estimate(effects))
     table[0] += [f"Bounds on the {effects[0].name}", "Their confidence interval"]
     table[0] += ["Robustness value", "Robustness value of the interval"]
     # The bounds also rest on the residuals of the other arms.
@@ -85,14 +85,14 @@ def forest_figures(summary: Summary, estimands: Sequence[Estimand]) -> Iterator[
             yield Figure(Note(caption), draw, most, 1.1 + 0.3 * len(own))
 
 
-def flow_table(summary: Summary, details: Details) -> Table:
+def flow_table(summary: WriteUp) -> Table:
     """How many rows were in the data, were dropped, and were analysed in each arm."""
     study, wording = summary.study, summary.wording
     before = [("In the data", len(study.kept))]
     before += [(f"Dropped, {wording(reason)}", n_rows) for reason, n_rows in study.dropped]
     table = [["", "All", *(wording(study.level(arm), "brief") for arm in study.arms)]]
     table += [[step, wording.count(n_rows), *[""] * len(study.arms)] for step, n_rows in before]
-    after = [(wording(note), rows) for note, rows in details.flow]
+    after = [(wording(note), rows) for note, rows in summary.details.flow]
     everyone = np.ones(len(study.arm), dtype=bool)
     for step, rows in [("Analysed", everyone), *(after or [("With an outcome", study.observed)])]:
         counts = np.bincount(study.arm, rows)

@@ -1,18 +1,18 @@
 """The methods paragraph of any analysis."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 
 import numpy as np
-import pandas as pd
 
-from hapc_causal.causal.analysis import OverTime, estimate
-from hapc_causal.causal.estimands import MEANS, Estimand
+from hapc_causal.causal.analysis import OverTime
+from hapc_causal.causal.estimands import MEANS
 from hapc_causal.causal.nuisances import GIVEN
 from hapc_causal.data.notes import counted, plural
 from hapc_causal.data.predictions import prediction_keys
 from hapc_causal.hal.nuisance_fitter import fitted_row_count
 from hapc_causal.report import fits
-from hapc_causal.report.summary import EFFECT_WORDS, POOLING, RATIO_WORDS, Details, Summary
+from hapc_causal.report.summary import EFFECT_WORDS, POOLING, RATIO_WORDS, WriteUp
 from hapc_causal.report.wording import in_words, sentences
 
 _ESTIMANDS = {
@@ -43,19 +43,23 @@ _FITTED_BY_ARM = ("outcome", "observation", "nested outcome", "hazard", "censori
 _SURVIVAL_HAZARDS = ("event hazard", "censoring hazard", "entry hazard")
 
 
-class Methods(Summary):
+def _subject(nuisances: Sequence[str]) -> str:
+    return in_words(_NUISANCES[name] for name in nuisances)
+
+
+class Methods(WriteUp):
     """Each private method writes the sentences on one topic, or nothing if it does not apply."""
 
-    def paragraphs(self, estimands: Sequence[Estimand], details: Details) -> list[str]:
+    def paragraphs(self) -> list[str]:
         """A short paragraph for the paper itself, and the rest for its supplement."""
-        wording, selection = self.wording, self.selection(details)
-        aim, comparisons = wording(details.aim), self._comparisons(estimands)
-        estimand_list, *definitions = self._estimands(estimands)
-        opening = [aim, comparisons, estimand_list, self._approach(selection), self._covariates()]
-        opening.append(self._assumptions(details))
+        wording, details = self.wording, self.details
+        comparisons, covariates = self._comparisons(), self._covariates()
+        estimand_list, *definitions = self._estimands()
+        opening = [wording(details.aim), comparisons, estimand_list, self._approach(), covariates]
+        opening.append(self._assumptions())
         # Lists can be of any length. They move to the supplement, longest first, to make room.
         overflow = []
-        for text in sorted([comparisons, estimand_list, self._covariates()], key=len, reverse=True):
+        for text in sorted([comparisons, estimand_list, covariates], key=len, reverse=True):
             if len(sentences(*opening).split()) > _MOST_WORDS:
                 opening.remove(text)
                 overflow.append(text)
@@ -68,16 +72,16 @@ class Methods(Summary):
             *self._rows(),
             "" if details.censored else self._missing_outcomes(),
             self._sampling(),
-            *self._models(selection, details.fitted_by_arm),
-            *self._approximations(selection),
-            self._folds(selection),
+            *self._models(),
+            *self._approximations(),
+            self._folds(),
             *map(wording, details.estimation),
-            *self._intervals(estimands),
+            *self._intervals(),
             self._software(),
         )
         return [" ".join(text.split()) for text in (sentences(*opening), supplement)]
 
-    def _approach(self, selection: pd.DataFrame) -> str:
+    def _approach(self) -> str:
         """Who was analysed and how, in a few words."""
         study, over_time = self.study, self.study.unit == "person"
         size = self.wording.count(len(study.arm), "person" if over_time else "observation")
@@ -85,22 +89,22 @@ class Methods(Summary):
         if study.trial is not None:
             size += " from a randomised trial"
         text = f"We analysed {size}, adjusting for {'their history' if over_time else covariates}"
-        external = selection.groupby("nuisance").filter(fits.is_external)["member"].unique()
+        external = self.selection.groupby("nuisance").filter(fits.is_external)["member"].unique()
         models = ["predictions made elsewhere" if name == GIVEN else name for name in external]
-        if fits.used_covariates(selection):
+        if fits.used_covariates(self.selection):
             models.insert(0, "highly adaptive principal-component regression (Wang et al., 2026)")
         if models:
             text += f" with {in_words(models)}"
-        design = {"weights": study.weights, "clusters": study.cluster, "strata": study.strata_name}
-        if study.trial is not None:
-            design = {"weights": study.weights}
+        design: dict[str, object] = {"weights": study.weights}
+        if study.trial is None:
+            design |= {"clusters": study.cluster, "strata": study.strata_name}
         if parts := [name for name, given in design.items() if given is not None]:
             text += f", and allowing for sampling {in_words(parts)}"
         if self.pooled:
             text += f", and pooled the estimates from {len(self.analyses)} imputed data sets"
         return f"{text}."
 
-    def _assumptions(self, details: Details) -> str:
+    def _assumptions(self) -> str:
         trial = self.study.trial is not None
         assumed = [] if trial else ["no unmeasured confounding"]
         if "NDE" in self.analysis.offered:
@@ -109,9 +113,9 @@ class Methods(Summary):
             assumed.append("no mediator-outcome confounder that the treatment affects")
         assumed += ["positivity"] if assumed else []
         assumed += ["consistency", "no interference"]
-        if details.censored:
+        if self.details.censored:
             assumed.append("censoring at random given the observed data")
-        if self.pooled or not (details.censored or self.study.observed.all()):
+        if self.pooled or not (self.details.censored or self.study.observed.all()):
             assumed.append("data missing at random")
         return (
             f"A causal interpretation assumes {in_words(assumed)}. We report "
@@ -127,33 +131,31 @@ class Methods(Summary):
             "counts and fits described are those of the first, and the intervals the pooled ones."
         )
 
-    def _comparisons(self, estimands: Sequence[Estimand]) -> str:
-        level = self.analysis.compared.level
-        compared: dict[str, dict[str, None]] = {}
-        for one in estimands:
-            if one.null is not None:
-                reference, arm = (self.wording(level(arm), "brief") for arm in one.arms)
-                compared.setdefault(reference, {})[arm] = None
-        if not compared:
+    def _comparisons(self) -> str:
+        pairs = dict.fromkeys(one.arms for one in self.estimands if one.null is not None)
+        if not pairs:
             return ""
+        compared = defaultdict(list)
+        for reference, arm in pairs:
+            compared[self.arm(reference)].append(self.arm(arm))
         text = in_words(
             f"{in_words(arms)} with {reference}" for reference, arms in compared.items()
         )
-        if sum(map(len, compared.values())) > 1:
+        if len(pairs) > 1:
             text += ", with no adjustment for multiple comparisons"
         return f"We compared {text}."
 
-    def _estimands(self, estimands: Sequence[Estimand]) -> Iterator[str]:
-        arms = self.analysis.compared
+    def _estimands(self) -> Iterator[str]:
+        arms, estimands = self.analysis.compared, self.estimands
         measure = "risk" if any(one.of_risks for one in estimands) else "mean"
         if len({one.of_risks for one in estimands}) > 1:
             measure = "risk and the restricted mean time"
         source = "Li and Li, 2019" if arms.arms[2:] else "Li et al., 2018"
         kinds = []
         if means := dict.fromkeys(one.arm for one in estimands if one.name in MEANS):
-            levels = (self.wording(arms.level(arm), "brief") for arm in means)
             every = arms is self.study and len(means) == len(arms.arms)
-            kinds.append(f"the {measure} under {'each arm' if every else in_words(levels)}")
+            under = "each arm" if every else in_words(map(self.arm, means))
+            kinds.append(f"the {measure} under {under}")
         for one in estimands:
             if one.name in ("EY10", "EY01"):
                 kinds.append(f"the {measure} under one arm with the mediators as under another")
@@ -166,7 +168,7 @@ class Methods(Summary):
         kinds = list(dict.fromkeys(kinds))
         when = ""
         if isinstance(self.analysis, OverTime) and estimands[0].at:
-            times = dict.fromkeys(self.analysis.time_level(one.at.time) for one in estimands)
+            times = dict.fromkeys(self.analysis.time_level(one.time) for one in estimands)
             when = f", at {self.wording(list(times))}"
         yield f"The estimand{'s were' if kinds[1:] else ' was'} {in_words(kinds)}{when}."
         if measures := {"risks" if one.of_risks else "means" for one in estimands if one.null == 0}:
@@ -218,80 +220,61 @@ class Methods(Summary):
         return "Missing outcomes were among the values imputed."
 
     def _sampling(self) -> str:
-        study, name, parts = self.study, self.wording.name, []
-        if study.weights is not None:
-            parts.append(f"weighted by {name(study.weights_name)}")
-        if study.cluster is not None:
-            clusters = counted(study.cluster.max() + 1, "cluster")
-            by = "identical rows" if study.cluster_name is None else name(study.cluster_name)
-            parts.append(f"grouped in {clusters} ({by})")
-        if study.strata_name is not None and study.trial is None:
-            parts.append(f"stratified by {name(study.strata_name)}")
-        known = "" if study.weights is None else " The sampling weights were treated as known."
-        return f"The {plural(study.unit)} were {in_words(parts)}.{known}" if parts else ""
+        parts = in_words(self.sampling())
+        known = "" if self.study.weights is None else " The sampling weights were treated as known."
+        return parts and f"The {plural(self.study.unit)} were {parts}.{known}"
 
-    def _models(self, selection: pd.DataFrame, by_arm: bool) -> Iterator[str]:
+    def _models(self) -> Iterator[str]:
         """What fitted each nuisance."""
-        by_nuisance = selection.groupby("nuisance", sort=False)
-        tables = {str(name): table for name, table in by_nuisance if name in _NUISANCES}
-        own = {name: table for name, table in tables.items() if not fits.is_external(table)}
-        if hazards := {name: own.pop(name) for name in _SURVIVAL_HAZARDS if name in own}:
-            yield from self._own_hazards(hazards)
-        if own:
-            yield from self._own_models(own)
-        by_learner: dict[str, list[str]] = {}
-        for name, table in tables.items():
+        selection = self.selection[self.selection["nuisance"].isin(_NUISANCES)]
+        crude, hazards, own, by_learner = [], list[str](), list[str](), defaultdict(list)
+        for name, table in selection.groupby("nuisance", sort=False):
             if fits.is_external(table):
-                by_learner.setdefault(table["member"].iloc[0], []).append(name)
-        for learner, names in by_learner.items():
-            yield self._external_models(learner, names, by_arm)
-        given, study = self.analysis.call.given, self.study
-        for name in (name for name in tables if name in _FITTED_BY_ARM and given):
-            keys = prediction_keys(name, len(study.arms))
-            arms = [study.level(arm) for key, arm in keys.items() if key in given]
-            if 0 < len(arms) < len(keys):
-                supplied = f"supplied predictions of {_NUISANCES[name]}"
-                yield f"Under {self.wording(arms)}, {supplied} were used instead."
+                by_learner[table["member"].iloc[0]].append(name)
+            elif not fits.used_covariates(table):
+                crude.append(name)
+            else:
+                (hazards if name in _SURVIVAL_HAZARDS else own).append(name)
+        if crude:
+            yield f"We modelled {_subject(crude)} with no covariates."
+        for names, tuning in [(hazards, self._hazard_tuning), (own, self._library_tuning)]:
+            if names:
+                table = selection[selection["nuisance"].isin(names)]
+                yield f"We modelled {_subject(names)} by {fits.family(table)}."
+                yield fits.additions(table)
+                yield from tuning(names)
+        yield from map(self._external_models, by_learner, by_learner.values())
+        for name in ("outcome", "observation"):
+            keys = prediction_keys(name, len(self.study.arms))
+            given = [arm for key, arm in keys.items() if key in self.analysis.call.given]
+            if 0 < len(given) < len(keys) and name in set(selection["nuisance"]):
+                arms = self.wording(list(map(self.study.level, given)))
+                yield f"Under {arms}, supplied predictions of {_NUISANCES[name]} were used instead."
 
-    def _external_models(self, learner: str, names: Sequence[str], by_arm: bool) -> str:
-        subject = in_words(_NUISANCES[name] for name in names)
+    def _external_models(self, learner: str, names: Sequence[str]) -> str:
+        subject = _subject(names)
         if learner == GIVEN:
             return f"Predictions of {subject} were made elsewhere and supplied."
         text = f"We modelled {subject} with {learner}"
-        apart = [_NUISANCES[name] for name in names if name in _FITTED_BY_ARM + _SURVIVAL_HAZARDS]
-        if by_arm and apart:
+        apart = [name for name in names if name in _FITTED_BY_ARM + _SURVIVAL_HAZARDS]
+        if self.details.fitted_by_arm and apart:
             text += ", separately in each arm"
             if len(apart) < len(names):
-                text += f" for {in_words(apart)}"
+                text += f" for {_subject(apart)}"
         if set(names) & set(_SURVIVAL_HAZARDS):
             text += ". Hazards were fitted to a row for each person and period"
         return f"{text}."
 
-    def _own_hazards(self, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-        for name, table in tables.items():
-            if not fits.used_covariates(table):
-                yield f"We modelled {_NUISANCES[name]} with no covariates."
-        tables = {name: table for name, table in tables.items() if fits.used_covariates(table)}
-        if not tables:
-            return
-        selection = pd.concat(tables.values())
+    def _hazard_tuning(self, names: Sequence[str]) -> Iterator[str]:
         yield (
-            f"We modelled {in_words(_NUISANCES[name] for name in tables)} by "
-            f"{fits.family(selection)}. These fits were logistic, with effects that could vary "
-            "with the arm and with time, and penalties chosen by marginal likelihood."
+            "These fits were logistic, with effects that could vary with the arm and with time, "
+            "and penalties chosen by marginal likelihood."
         )
-        yield fits.additions(selection)
-        if "event hazard" in tables:
+        if "event hazard" in names:
             yield "The fit of each event's hazard was undersmoothed."
 
-    def _own_models(self, tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-        spec, selection = self.analysis.call.spec, pd.concat(tables.values())
-        subject = in_words(_NUISANCES[name] for name in tables)
-        if not fits.used_covariates(selection):
-            yield f"We modelled {subject} with no covariates."
-            return
-        yield f"We modelled {subject} by {fits.family(selection)}."
-        yield fits.additions(selection)
+    def _library_tuning(self, names: Sequence[str]) -> Iterator[str]:
+        spec, by_nuisance = self.analysis.call.spec, self.selection.groupby("nuisance")
         yield fits.order_rule(spec.max_degree)
         if "stacking" in spec.extensions:
             yield (
@@ -300,18 +283,18 @@ class Methods(Summary):
             )
         else:
             yield "The best fit in each training set was chosen by cross-validation."
-        leaders = (f"for {_NUISANCES[name]}, {fits.leader(own)}" for name, own in tables.items())
+        leaders = (f"for {_NUISANCES[k]}, {fits.leader(by_nuisance.get_group(k))}" for k in names)
         yield f"The member with the most weight was: {'; '.join(leaders)}."
-        if "nested outcome" in tables or ("outcome" in tables and not self.study.weights_are_known):
+        if "nested outcome" in names or ("outcome" in names and not self.study.weights_are_known):
             yield "The outcome's fit was undersmoothed."
         if (n_fitted := fitted_row_count(len(self.study.arm))) < len(self.study.arm):
             yield f"These fits were trained within a random sample of about {n_fitted:,} rows."
         if self.analysis.repeats[0].winsorised:
             yield "In these fits, far-outlying covariates were winsorised."
 
-    def _approximations(self, selection: pd.DataFrame) -> Iterator[str]:
+    def _approximations(self) -> Iterator[str]:
         """How the package's own fits handled a large sample, and missing covariates."""
-        if not fits.used_covariates(selection):
+        if not fits.used_covariates(self.selection):
             return
         if self.analysis.repeats[0].low_rank:
             yield "Kernels were approximated on a sample of the rows."
@@ -321,9 +304,9 @@ class Methods(Summary):
                 "was replaced by its median, with an indicator of being missing."
             )
 
-    def _folds(self, selection: pd.DataFrame) -> str:
-        given = selection["member"] == GIVEN
-        n_folds, n_repeats = (selection[name].nunique() for name in ("fold", "repeat"))
+    def _folds(self) -> str:
+        given = self.selection["member"] == GIVEN
+        n_folds, n_repeats = self.analysis.n_folds, len(self.analysis.repeats)
         if given.all():
             return ""
         if n_folds == 1:
@@ -341,18 +324,18 @@ class Methods(Summary):
             )
         return text
 
-    def _intervals(self, estimands: Sequence[Estimand]) -> Iterator[str]:
-        design, found = self.analysis.design, estimate(self.analyses, estimands)
+    def _intervals(self) -> Iterator[str]:
+        design, found = self.analysis.design, self.found
         source = " (Bell and McCaffrey, 2002)" if design.method == "auto" else ""
         yield f"Standard errors came from {fits.describe_variance(design)}{source}."
         text = "normal quantiles"
         if dfs := [one.df for one in found if one.df < np.inf]:
             ends = dict.fromkeys(map(self.degrees_of_freedom, (min(dfs), max(dfs))))
             text = f"t quantiles with {' to '.join(ends)} degrees of freedom"
-        scales = []
-        if any(one.scale == "log" for one in estimands):
+        scales, used = [], {one.scale for one in self.estimands}
+        if "log" in used:
             scales.append("the log scale for ratios")
-        if any(one.scale == "logit" for one in estimands) and design.method != "influence":
+        if "logit" in used and design.method != "influence":
             scales.append("the logit scale for risks")
         if scales:
             text += f", on {in_words(scales)}"
@@ -370,7 +353,7 @@ class Methods(Summary):
                 f"In the {n_single:,} {'stratum' if n_single == 1 else 'strata'} with a single "
                 f"{unit}, it was compared with the mean of all {unit}s."
             )
-        if wider := self.widening(estimands):
+        if wider := self.widening():
             yield f"Standard errors were widened {wider}, for the bias that the fits could leave."
 
     def _software(self) -> str:

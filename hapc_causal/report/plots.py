@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
-from hapc_causal.causal.analysis import estimate
 from hapc_causal.causal.estimands import RATIOS, Estimand
 from hapc_causal.causal.intervals import Estimate
 from hapc_causal.data.study import Arms, Study
@@ -230,9 +229,7 @@ def estimands(summary: Summary, wanted: Sequence[Estimand], ax: Axes | None) -> 
     if len({one.null == 1 for one in wanted}) > 1:
         raise ValueError("estimands must be either ratios ('RR', 'OR', 'MR') or the others.")
     wanted = [one for one in wanted if not summary.wording.withholds(summary.n_rows(one))]
-    treatment = summary.wording.name(summary.study.treatment_name)
-    title = f"Effect of {treatment} on {summary.outcome(wanted[0])}"
-    found = [one.estimate for one in estimate(summary.analyses, wanted)]
+    found, title = summary.estimate(wanted), summary.headline(wanted[0])
     main = next((one for one in wanted if one.null is not None), wanted[0])
     return estimates(list(map(summary.label, wanted)), found, main, summary, title, ax)
 

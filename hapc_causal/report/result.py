@@ -13,7 +13,7 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_risks
-from hapc_causal.causal.estimands import Estimand, Horizon
+from hapc_causal.causal.estimands import Estimand, Horizon, latest
 from hapc_causal.causal.pooling import check_poolable
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.report import plots
@@ -172,10 +172,7 @@ class Result(Estimates):
             Three parts, between empty lines: a paragraph of at most 170 words with the assumptions;
             a paragraph of technical detail; and the works that they cite, one to a line.
         """
-        shown = self._shown(estimands)
-        main, detail = Methods(self._analyses, self._wording).paragraphs(
-            shown, self._details(shown)
-        )
+        main, detail = self._write_up(estimands).paragraphs()
         return "\n".join([main, "", detail, "", "References", *cited_in(main + detail)])
 
     def report(self, path: str | PathLike[str], estimands: Any = None) -> Path:
@@ -234,15 +231,19 @@ class Result(Estimates):
         if not file.parent.is_dir():
             raise FileNotFoundError(f"The folder of path, {str(file.parent)!r}, does not exist.")
         private = replace(self, _wording=replace(self._wording, private=True))
-        html = private._report_html(self._shown(estimands))
+        html = private._report_html(estimands)
         file.write_text(html, encoding="utf-8", errors="xmlcharrefreplace")
         return file
 
-    def _report_html(self, shown: Sequence[Estimand]) -> str:
-        writer, details = Methods(self._analyses, self._wording), self._details(shown)
-        effects = [one for one in shown if one.null is not None]
+    def _write_up(self, written: Any = None) -> Methods:
+        shown = self._shown(written)
+        return Methods(self._analyses, self._wording, shown, self._details(shown))
+
+    def _report_html(self, written: Any) -> str:
+        writer = self._write_up(written)
+        effects = [one for one in writer.estimands if one.null is not None]
         table_one = TableOne(self._analyses, effects[0].among if effects else None, self._wording)
-        figures = list(self._figures(shown))
+        figures = list(self._figures(writer.estimands))
         if trial := writer.study.trial is not None:
             figures = [one for one in figures if one.caption.code != "overlap_figure"]
         elif len(balance := table_one.balance()):
@@ -252,22 +253,17 @@ class Result(Estimates):
         # Randomising the treatment does not randomise a mediator.
         unconfounded = trial and "NDE" not in self._analysis.offered
         sensitivity = ([], "") if unconfounded else self._sensitivity(effects)
-        methods = writer.paragraphs(shown, details)
+        methods = writer.paragraphs()
         return fill(
             "report.html",
             smallest=SMALLEST_CELL,
             trial=unconfounded,
-            title=self._wording(details.title),
-            lead=writer.lead(details),
-            estimates=writer.tables(shown, details),
+            summary=writer,
             cautions=self._caution_texts(),
-            estimates_note=writer.estimates_note(shown, details),
-            explanations=writer.own_facts(details),
-            flow=flow_table(writer, details),
+            flow=flow_table(writer),
             table_one=table_one,
             images=draw_images(figures, self._wording),
             sensitivity=sensitivity,
-            facts=list(writer.shared_facts(shown, details)),
             notes=self._note_texts(),
             methods=methods,
             references=cited_in(sentences(*methods, sensitivity[1])),
@@ -276,8 +272,7 @@ class Result(Estimates):
 
     def _sensitivity(self, effects: Sequence[Estimand]) -> tuple[Table, str]:
         """The report's table on unmeasured confounding, and the words that explain it."""
-        latest = [one for one in effects if not one.at or one.at.time == effects[-1].at.time]
-        return e_value_table(self._summary, [replace(one, name="ATE") for one in latest])
+        return e_value_table(self._summary, [replace(one, name="ATE") for one in latest(effects)])
 
     def _note_texts(self) -> list[str]:
         """The notes on the data; of a pooled result, those on its first data set."""
@@ -290,16 +285,14 @@ class Result(Estimates):
         return texts
 
     def _page(self) -> Page:
-        summary, shown = self._summary, self._shown()
-        details = self._details(shown)
+        summary = self._write_up()
         facts = [
             *(("Warning", text) for text in self._caution_texts()),
-            *summary.own_facts(details),
-            *summary.shared_facts(shown, details),
+            *summary.own_facts(),
+            *summary.shared_facts(),
             *(("Note", text) for text in self._note_texts()),
         ]
-        title = self._wording(details.title)
-        return Page(title, summary.lead(details), summary.tables(shown, details), facts)
+        return Page(summary.title, summary.lead(), summary.tables(), facts)
 
 
 _Result = TypeVar("_Result", bound=Result)
@@ -415,16 +408,12 @@ class RiskResult(Result):
             ``ci_lower`` and ``ci_upper``; and ``band_lower`` and ``band_upper``, which hold that
             curve at all of its times together.
         """
-        analysis, tables = self._analysis, []
-        causes, levels = analysis.causes, analysis.compared.arm_levels
-        for one in causes.reported if cause is None else [causes.find(cause)]:
-            for estimands, table in self._curves(one):
-                labels = pd.DataFrame(
-                    analysis.horizon_columns(key.at)
-                    | {"estimand": key.name, "arm": levels[key.arm], "reference": levels[0]}
-                    for key in estimands
-                )
-                tables.append(labels.drop(columns="measure", errors="ignore").join(table))
+        causes = self._analysis.causes
+        tables = [
+            self._labels(estimands).drop(columns="measure", errors="ignore").join(table)
+            for one in (causes.reported if cause is None else [causes.find(cause)])
+            for estimands, table in self._curves(one)
+        ]
         return pd.concat(tables, ignore_index=True)
 
     def plot(
@@ -479,7 +468,7 @@ class RiskResult(Result):
         if difference:
             crude = crude - crude[0]
         x, names = np.append(0, self._time_axis(ax)), plots.arm_names(analysis.compared, wording)
-        reference = f" vs {wording(analysis.compared.level(0), 'value')}" if difference else ""
+        reference = f" vs {self._summary.arm(0, 'value')}" if difference else ""
         lines = [
             (names[curve.estimands[0].arm] + reference, self._lines(curve, crude, x))
             for curve in self._curves(cause)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import compress, product
 from typing import Any, NamedTuple
 
@@ -11,7 +12,8 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray
 from hapc_causal.causal.analysis import Analysis, ArmAnalysis, OverTime, estimate
-from hapc_causal.causal.estimands import Estimand
+from hapc_causal.causal.estimands import Estimand, latest
+from hapc_causal.causal.intervals import Estimate, Inferred
 from hapc_causal.causal.nuisances import GIVEN
 from hapc_causal.data.notes import Level, Note, Statistic, counted, rounding
 from hapc_causal.data.study import Study
@@ -139,6 +141,9 @@ class Summary:
     def pooled(self) -> bool:
         return len(self.analyses) > 1
 
+    def estimate(self, estimands: Sequence[Estimand]) -> list[Estimate]:
+        return [one.estimate for one in estimate(self.analyses, estimands)]
+
     def n_rows(self, estimand: Estimand) -> float:
         """The fewest rows that any of its means rests on. Only a report needs to know."""
         if not self.wording.private:
@@ -164,34 +169,40 @@ class Summary:
             return f"the {span}-{unit.removesuffix('s')} risk of {self.wording(cause, 'brief')}"
         return "the " + self.wording(Note(kind, cause=cause, time=when))
 
+    def arm(self, arm: int, kind: str = "brief") -> str:
+        """The name of one of the arms that are compared. ``kind`` is as for a `Level`."""
+        return self.wording(self.analysis.compared.level(arm), kind)
+
     def effect(self, estimand: Estimand) -> str:
         """As "drug = 1 vs 0 on blood pressure"."""
-        reference, arm = map(self.analysis.compared.level, estimand.arms)
-        return f"{self.wording.versus(arm, reference)} on {self.outcome(estimand)}"
+        arm, reference = self.arm(estimand.arm), self.arm(estimand.reference, "value")
+        return f"{arm} vs {reference} on {self.outcome(estimand)}"
+
+    def headline(self, estimand: Estimand) -> str:
+        treatment = self.wording.name(self.study.treatment_name)
+        return f"Effect of {treatment} on {self.outcome(estimand)}"
 
     def label(self, estimand: Estimand) -> str:
         """The heading of the estimand's row in a table: its name, and what that means."""
-        analysis, wording = self.analysis, self.wording
-        level, mediation = analysis.compared.level, "NDE" in analysis.offered
+        analysis = self.analysis
         name = estimand.name.ljust(max(map(len, analysis.reported)))
         if estimand.null is None:
             arm, mediator_arm, *_ = estimand.means[0]
             words = "risk" if estimand.of_risks else "mean"
-            words += f" under {wording(level(arm), 'brief')}"
+            words += f" under {self.arm(arm)}"
             if mediator_arm != arm:
-                words += f", mediators as under {wording(level(mediator_arm), 'value')}"
+                words += f", mediators as under {self.arm(mediator_arm, 'value')}"
             return f"{name}  {words}"
         difference = "risk difference" if estimand.of_risks else "difference"
         words = RATIO_WORDS.get(estimand.contrast.ratio or "", difference)
-        if mediation:
+        if "NDE" in analysis.offered:
             noun = words if estimand.contrast.ratio else "effect"
             words = f"{EFFECT_WORDS[estimand.effect]} {noun}"
         if analysis.compared is not self.study or self.study.arms[2:] or estimand.reference:
-            arms = (wording(level(arm), "value") for arm in estimand.arms[::-1])
-            words += f", {' vs '.join(arms)}"
+            words += ", " + " vs ".join(self.arm(arm, "value") for arm in estimand.arms[::-1])
         elif "ATT" in analysis.offered and estimand.name in _POPULATIONS:
             among = estimand.among if isinstance(estimand.among, int) else 0
-            words += ", " + _POPULATIONS[estimand.name].format(wording(level(among), "brief"))
+            words += ", " + _POPULATIONS[estimand.name].format(self.arm(among))
         return f"{name}  {words}"
 
     def comparison(self) -> str:
@@ -199,12 +210,81 @@ class Summary:
         if self.analysis.compared is not self.study:
             return ""
         reference, *others = (
-            f"{self.wording(self.study.level(arm), 'brief')} ({self.wording.count(size, 'row')})"
+            f"{self.arm(arm)} ({self.wording.count(size, 'row')})"
             for arm, size in enumerate(self.study.arm_sizes)
         )
         return f"We compare {in_words(others)} with {reference}."
 
-    def lead(self, details: Details) -> str:
+    def estimates(self, estimands: Sequence[Estimand], at: Any = None) -> Table:
+        """The table of estimates, with a subheading for each horizon other than ``at``."""
+        head = headings(self.analysis.level)
+        head = [*head, "df", "FMI"] if self.pooled else ["Crude", "Adjusted", *head[1:]]
+        table, withheld, section = [["", *head]], self._withheld(estimands), at
+        for one, row in zip(estimands, self._cells(estimands), strict=True):
+            if one.at != section:
+                section, title = one.at, self.outcome(one).removeprefix("the ")
+                table.append([capitalised(title), *[""] * len(head)])
+            cells = [WITHHELD, *[""] * len(head[1:])] if one in withheld else row
+            table.append([("" if one.at == at else "  ") + self.label(one), *cells])
+        return table
+
+    def pooling_fact(self) -> list[Fact]:
+        if not self.pooled:
+            return []
+        return [("Pooling", f"{POOLING}. FMI is the fraction of missing information.")]
+
+    def _cells(self, estimands: Sequence[Estimand]) -> Iterator[list[str]]:
+        """Each estimand's numbers. Each kind of number has its own rounding."""
+        found: list[Any] = self.estimate(estimands)
+        kinds = [(one.name if one.contrast.ratio else None, one.of_risks) for one in estimands]
+        unadjusted = self.analysis.unadjusted()
+        wanted = [one for one in estimands if unadjusted.has_unadjusted(one) and not self.pooled]
+        crude = dict(zip(wanted, unadjusted.estimate(wanted), strict=True))
+        for estimand, one, kind in zip(estimands, found, kinds, strict=True):
+            write = number_format(estimand, compress(found, (other == kind for other in kinds)))
+            row = estimate_cells(estimand, one, write)
+            if not self.pooled:
+                yield [write(crude[estimand].estimate.estimate) if estimand in crude else "", *row]
+            elif one.df > 0:
+                yield [*row, f"{one.df:,.0f}", f"{one.missing_information:.0%}"]
+            else:
+                yield [*row, "", ""]
+
+    def _withheld(self, estimands: Sequence[Estimand]) -> set[Estimand]:
+        """The estimands that rest on a few rows, or differ from a later time's by a few events."""
+        withheld = {one for one in estimands if self.wording.withholds(self.n_rows(one))}
+        over_time = defaultdict(list)
+        for one in estimands:
+            if one.at is not None and self.wording.private:
+                over_time[one.name, one.arms, one.at.kind, one.at.cause].append(one)
+        for series in over_time.values():
+            for arm in series[0].arms:
+                events = [self.n_rows(Estimand("EY1", arm, at=one.at)) for one in series]
+                withheld.update(compress(series, self.wording.too_close(events)))
+        return withheld
+
+
+@dataclass(frozen=True)
+class WriteUp(Summary):
+    """The summary of a whole analysis: of these ``estimands``, with the estimator's ``details``."""
+
+    estimands: Sequence[Estimand]
+    details: Details
+
+    @cached_property
+    def found(self) -> list[Inferred]:
+        return estimate(self.analyses, self.estimands)
+
+    @cached_property
+    def selection(self) -> pd.DataFrame:
+        own = self.details.selection
+        return self.analysis.selection() if own is None else own
+
+    @property
+    def title(self) -> str:
+        return self.wording(self.details.title)
+
+    def lead(self) -> str:
         pooling = event = ""
         if self.pooled:
             pooling = (
@@ -214,43 +294,31 @@ class Summary:
         if self.study.binary_outcome and self.analysis.horizons() == [None]:
             level = replace(outcome_note(self.study).fields["event"], role="")
             event = f"The event is {self.wording(level, 'brief')}."
-        return sentences(pooling, self.comparison(), *map(self.wording, details.lead), event)
+        return sentences(pooling, self.comparison(), *map(self.wording, self.details.lead), event)
 
-    def tables(self, estimands: Sequence[Estimand], details: Details) -> list[Table]:
+    def tables(self) -> list[Table]:
         """The estimates, and then the raw counts."""
         counts = [
             [self.wording(cell, "brief" if isinstance(cell, Level) else "count") for cell in row]
-            for row in details.counts
+            for row in self.details.counts
             # Person-time over the length of follow-up can be an arm's exact size.
             if not (self.wording.private and getattr(row[0], "code", None) == "person_time")
         ]
-        shown = [own for own in details.tables or [estimands] if own]
+        shown = [own for own in self.details.tables or [self.estimands] if own]
         return [*map(self.estimates, shown), counts or self._outcomes_by_arm()]
 
-    def estimates(self, estimands: Sequence[Estimand], at: Any = None) -> Table:
-        """The table of estimates, with a subheading for each horizon other than ``at``."""
-        head, *rows = self._cells(estimands)
-        table, withheld, section = [["", *head]], self._withheld(estimands), at
-        for one, row in zip(estimands, rows, strict=True):
-            if one.at != section:
-                section, title = one.at, self.outcome(one).removeprefix("the ")
-                table.append([capitalised(title), *[""] * len(head)])
-            cells = [WITHHELD, *[""] * len(head[1:])] if one in withheld else row
-            table.append([("" if one.at == at else "  ") + self.label(one), *cells])
-        return table
-
-    def estimates_note(self, estimands: Sequence[Estimand], details: Details) -> str:
+    def estimates_note(self) -> str:
         """The report's footnote to the table of estimates."""
-        crude, ratios = not self.pooled, any(one.scale == "log" for one in estimands)
+        crude, ratios = not self.pooled, any(one.scale == "log" for one in self.estimands)
         return sentences(
-            self.wording(details.unadjusted) if crude else "",
+            self.wording(self.details.unadjusted) if crude else "",
             "They use the sampling weights." if crude and self.study.weights is not None else "",
             "A ratio's standard error is that of its logarithm." if ratios else "",
         )
 
-    def own_facts(self, details: Details) -> list[Fact]:
+    def own_facts(self) -> list[Fact]:
         """A heading and a sentence for each fact that is particular to the design or estimator."""
-        notes = [*self.trial_notes(), *details.facts]
+        notes = [*self.trial_notes(), *self.details.facts]
         return [(HEADINGS[note.code], self.wording(note)) for note in notes]
 
     def trial_notes(self) -> Iterator[Note]:
@@ -273,82 +341,40 @@ class Summary:
         design = {"cluster": trial.cluster_name, "n": trial.unit.max() + 1, "strata": strata}
         yield Note("randomised", **design, propensity=propensity, blocks=blocks)
 
-        effects = [one for one in self.analysis.estimands() if one.name == "ATE"]
-        last = [one for one in effects if not one.at or one.at.time == effects[-1].at.time]
+        effect = latest([one for one in self.analysis.estimands() if one.name == "ATE"])[0]
         adjusted, crude = (
-            estimate(analyses, last[:1])[0].estimate.std_error
+            estimate(analyses, [effect])[0].error
             for analyses in (self.analyses, [one.unadjusted() for one in self.analyses])
         )
         if adjusted > 0 and crude > 0:
-            gain, n_rows = (crude / adjusted) ** 2 - 1, self.n_rows(last[0])
-            figures = {"adjusted": adjusted, "crude": crude, "gain": abs(gain)}
-            protected = {name: Statistic(value, n_rows) for name, value in figures.items()}
+            gain, n_rows = (crude / adjusted) ** 2 - 1, self.n_rows(effect)
             yield Note(
                 "precision",
-                effect=self.effect(last[0]),
+                effect=self.effect(effect),
+                adjusted=Statistic(adjusted, n_rows),
+                crude=Statistic(crude, n_rows),
+                gain=Statistic(abs(gain), n_rows),
                 more=gain >= 0,
                 uniform=trial.uniform,
-                **protected,
             )
 
-    def shared_facts(self, estimands: Sequence[Estimand], details: Details) -> Iterator[Fact]:
+    def shared_facts(self) -> Iterator[Fact]:
         """A heading and a sentence for the data, the fits, the inference and the overlap."""
         yield "Data", self._data()
-        yield "Fits", describe_models(self.selection(details))
-        yield "Inference", self._inference(estimands)
+        yield "Fits", describe_models(self.selection)
+        yield "Inference", self._inference()
         if isinstance(self.analysis, ArmAnalysis) and not self.study.weights_are_known:
             yield "Overlap", self._overlap(self.analysis)
         yield from self.pooling_fact()
 
-    def pooling_fact(self) -> list[Fact]:
-        if not self.pooled:
-            return []
-        return [("Pooling", f"{POOLING}. FMI is the fraction of missing information.")]
-
-    def selection(self, details: Details) -> pd.DataFrame:
-        return self.analysis.selection() if details.selection is None else details.selection
-
-    def widening(self, estimands: Sequence[Estimand]) -> str:
+    def widening(self) -> str:
         """As "by up to 5%", if standard errors were widened to allow for the fits' own error."""
-        most = max(one.widening for one in estimate(self.analyses, estimands))
+        most = max(one.widening for one in self.found)
         return f"by up to {np.ceil(100 * most):.0f}%" if most > 0 else ""
 
     def degrees_of_freedom(self, df: float) -> str:
         """With no clusters they nearly equal the number of rows, so a report rounds them too."""
         return self.wording.count(df) if self.study.cluster is None else f"{df:,.0f}"
-
-    def _cells(self, estimands: Sequence[Estimand]) -> Table:
-        """The headings, and each estimand's numbers. Each kind of number has its own rounding."""
-        found: list[Any] = [one.estimate for one in estimate(self.analyses, estimands)]
-        kinds = [(one.name if one.contrast.ratio else None, one.of_risks) for one in estimands]
-        unadjusted, rows = self.analysis.unadjusted(), []
-        wanted = [one for one in estimands if unadjusted.has_unadjusted(one) and not self.pooled]
-        crude = dict(zip(wanted, unadjusted.estimate(wanted), strict=True))
-        for estimand, one, kind in zip(estimands, found, kinds, strict=True):
-            write = number_format(estimand, compress(found, (other == kind for other in kinds)))
-            row = estimate_cells(estimand, one, write)
-            if self.pooled:
-                row += (
-                    [f"{one.df:,.0f}", f"{one.missing_information:.0%}"] if one.df > 0 else ["", ""]
-                )
-            else:
-                row.insert(0, write(crude[estimand].estimate.estimate) if estimand in crude else "")
-            rows.append(row)
-        head = headings(self.analysis.level)
-        return [[*head, "df", "FMI"] if self.pooled else ["Crude", "Adjusted", *head[1:]], *rows]
-
-    def _withheld(self, estimands: Sequence[Estimand]) -> set[Estimand]:
-        """The estimands that rest on a few rows, or differ from a later time's by a few events."""
-        withheld = {one for one in estimands if self.wording.withholds(self.n_rows(one))}
-        over_time = defaultdict(list)
-        for one in estimands:
-            if one.at is not None and self.wording.private:
-                over_time[one.name, one.arms, one.at.kind, one.at.cause].append(one)
-        for series in over_time.values():
-            for arm in series[0].arms:
-                events = [self.n_rows(Estimand("EY1", arm, at=one.at)) for one in series]
-                withheld.update(compress(series, self.wording.too_close(events)))
-        return withheld
 
     def _outcomes_by_arm(self) -> Table:
         """Each arm's rows and outcomes as they were counted, with no weights."""
@@ -379,28 +405,33 @@ class Summary:
             parts.append(count(int(np.nansum(study.outcome)), "event"))
         if n_missing := int(np.sum(~study.observed)):
             parts.append(f"{count(n_missing, 'missing outcome')}, assumed missing at random")
+        return "; ".join([*parts, *self.sampling()]) + "."
+
+    def sampling(self) -> Iterator[str]:
+        """How the rows were weighted, grouped and stratified."""
+        study, name = self.study, self.wording.name
         if study.weights is not None:
-            parts.append(f"weighted by {self.wording.name(study.weights_name)}")
+            yield f"weighted by {name(study.weights_name)}"
         if study.cluster is not None:
             clusters = counted(study.cluster.max() + 1, "cluster")
-            name = "identical rows" if study.cluster_name is None else study.cluster_name
-            parts.append(f"{clusters} of {self.wording.name(name)}")
-        return "; ".join(parts) + "."
+            by = "identical rows" if study.cluster_name is None else name(study.cluster_name)
+            yield f"grouped in {clusters} of {by}"
+        if study.strata_name is not None and study.trial is None:
+            yield f"stratified by {name(study.strata_name)}"
 
-    def _inference(self, estimands: Sequence[Estimand]) -> str:
-        analysis, fits = self.analysis, self.analysis.repeats[0]
-        if (fits.selection["member"] == GIVEN).all():
+    def _inference(self) -> str:
+        analysis, n_folds = self.analysis, self.analysis.n_folds
+        if (analysis.repeats[0].selection["member"] == GIVEN).all():
             parts = ["All fits were supplied"]
         else:
-            n_folds = int(fits.fold.max()) + 1
             folds = f"Cross-fitted in {n_folds} folds {describe_folds(self.study)}"
             parts = [folds if n_folds > 1 else "Not cross-fitted"]
             if len(analysis.repeats) > 1:
                 parts.append(f"{analysis.over_repeats} of {len(analysis.repeats)} repeats")
         parts.append(f"standard errors from {describe_variance(analysis.design)}")
-        if wider := self.widening(estimands):
+        if wider := self.widening():
             parts.append(f"widened {wider} for the fits' own error")
-        last = [one for one in estimands if not one.at or one.at.time == estimands[-1].at.time]
+        last = latest(self.estimands)
         main = next((one for one in last if one.null is not None), last[0])
         if (df := estimate(self.analyses, [main])[0].df) < np.inf:
             parts.append(f"t quantiles with {self.degrees_of_freedom(df)} degrees of freedom")

@@ -1,8 +1,8 @@
 """Table 1: each covariate in each arm, before and after weighting."""
 
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass, field
-from itertools import compress
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from hapc_causal.causal.weights import effective_size
 from hapc_causal.data.columns import level_values
 from hapc_causal.data.notes import Note, listing, plural, rounding
 from hapc_causal.data.text import yes_or_no
-from hapc_causal.report.tables import Table, as_text
+from hapc_causal.report.tables import as_text
 from hapc_causal.report.wording import SMALLEST_CELL, Wording, sentences, support
 
 MISSING, RARE = "(missing)", "(rare levels)"
@@ -55,6 +55,11 @@ class Line:
     overall: Cell = field(init=False)
     observed: list[Cell] = field(default_factory=list)
     weighted: list[Cell] = field(default_factory=list)
+
+    def cell(self, arm: int, weighted: bool) -> Cell:
+        """A weighted cell is withheld whenever the observed one is."""
+        own = (self.weighted if weighted else self.observed)[arm]
+        return replace(own, support=min(own.support, self.observed[arm].support))
 
 
 class TableOne:
@@ -111,24 +116,15 @@ class TableOne:
             raise ValueError(
                 f"columns must be a list of some of {listing(_COLUMNS)}, not {columns!r}."
             )
-        half, rows = self._headings(), self._rows()
-        kinds = ["arms" if k < len(self._arms.arms) else "smd" for k in range(len(half))]
-        sampled = "" if self._study.weights is None else ", sampling weights only"
-        head = [
-            *(name + sampled for name in ["Overall", *half]),
-            *(f"{name}, weighted" for name in half),
-        ]
-        wanted = [kind in columns for kind in kinds]
-        shown = ["overall" in columns, *wanted, *(one and "weighted" in columns for one in wanted)]
-        overall = [self._wording.count(len(self._study.arm))]
-        overall += [self._cell_text(line, line.overall, with_count=True) for line in self._lines]
-        table = [
-            [as_text(name), as_text(level), *compress([everyone, *cells], shown)]
-            for everyone, (name, level, *cells) in zip(overall, rows, strict=True)
-        ]
-        return pd.DataFrame(
-            table, columns=["covariate", "level", *map(as_text, compress(head, shown))]
-        )
+        suffixes = {False: "" if self._study.weights is None else ", sampling weights only"}
+        if "weighted" in columns:
+            suffixes[True] = ", weighted"
+        head, cells = ["covariate", "level"], [list(map(as_text, one)) for one in self._labels()]
+        for weighted, suffix in suffixes.items():
+            for heading, *own in self._columns(columns, weighted=weighted):
+                head.append(as_text(heading + suffix))
+                cells.append(own)
+        return pd.DataFrame(zip(*cells, strict=True), columns=head)
 
     def numbers(self) -> pd.DataFrame:
         """A row for each covariate, level and arm."""
@@ -159,31 +155,25 @@ class TableOne:
                 rows.append((name, *largest))
         return pd.DataFrame(rows, columns=["covariate", "before", "after"]).dropna()
 
-    def report_tables(self) -> list[tuple[list[str], Table]]:
+    def report_tables(self) -> Iterator[tuple[list[str], Sequence[Sequence[str]]]]:
         """The two halves with their titles: side by side for two arms, and otherwise apart."""
-        rows, head = self._rows(), self._headings()
+        names, levels = self._labels()
         # Only the first of a covariate's rows shows its name.
-        for row, name_above in zip(rows[1:], [row[0] for row in rows], strict=False):
-            row[0] = "" if row[0] == name_above else row[0]
+        names = ["" if name == above else name for above, name in pairwise(["", *names])]
         first = "As observed" if self._study.weights is None else "With the sampling weights"
-        titles, table = [first, "Weighted by propensity"], [["", "", *head, *head], *rows]
-        if self._study.trial is not None:
-            return [([first], [row[: 2 + len(self._arms.arms)] for row in table])]
-        if len(self._arms.arms) <= 2:
-            return [(titles, table)]
-        return [
-            ([title], [row[:2] + row[start : start + len(head)] for row in table])
-            for title, start in zip(titles, (2, 2 + len(head)), strict=True)
-        ]
+        halves = {first: self._columns(["arms"] if self._study.trial else ["arms", "smd"])}
+        if self._study.trial is None:
+            halves["Weighted by propensity"] = self._columns(["arms", "smd"], weighted=True)
+        for titles in [[one] for one in halves] if self._arms.arms[2:] else [list(halves)]:
+            columns = (column for title in titles for column in halves[title])
+            yield titles, list(zip(["", *names], ["", *levels], *columns, strict=True))
 
     def footnote(self) -> str:
         merged = RARE in [line.level for line in self._lines]
-        note, smd = (
-            self._weighting_note,
-            (
-                f"SMD is the difference from {self._wording(self._arms.level(0))}, over the two "
-                "groups' pooled standard deviation before that weighting."
-            ),
+        note = self._weighting_note
+        smd = (
+            f"SMD is the difference from {self._wording(self._arms.level(0))}, over the two "
+            "groups' pooled standard deviation before that weighting."
         )
         if (trial := self._study.trial) is not None:
             note, smd = Note("table_of_trial", uniform=trial.uniform), ""
@@ -263,23 +253,37 @@ class TableOne:
             if 1 < len(shown) < len(present):
                 min(shown, key=lambda cell: cell.count).support = 1
 
-    def _headings(self) -> list[str]:
-        """The headings of one half: the arms, then each one's difference from the reference."""
-        levels = list(map(self._arms.level, self._arms.arms))
-        differences = [f"SMD of {self._wording(level, 'value')}" for level in levels[1:]]
-        names = [self._wording(level, "brief") for level in levels]
-        return [*names, *(["SMD"] if len(differences) == 1 else differences)]
+    def _labels(self) -> tuple[list[str], list[str]]:
+        """The covariate and the level of each row. The first row has the arms' sizes."""
+        names = (self._wording.name(line.covariate) for line in self._lines)
+        levels = map(self._level_text, self._lines)
+        return [plural(self._study.unit).capitalize(), *names], ["", *levels]
 
-    def _rows(self) -> Table:
-        """Each has a covariate, a level, and the cells of both halves."""
-        count, blank = self._wording.count, [""] * len(self._arms.arms[1:])
-        sizes = [count(own.sum() / self._n_imputed) for own in self._members]
-        after = [f"{count(effective_size(own) / self._n_imputed)} effective" for own in self._after]
-        rows = [[plural(self._study.unit).capitalize(), "", *sizes, *blank, *after, *blank]]
-        for line in self._lines:
-            cells = [*self._texts(line, line.observed), *self._texts(line, line.weighted)]
-            rows.append([self._wording.name(line.covariate), self._level_text(line), *cells])
-        return rows
+    def _columns(self, kinds: Sequence[str], *, weighted: bool = False) -> Iterator[list[str]]:
+        """Those kinds of column in one half of the table. Each starts with its heading."""
+        wording, lines, arms = self._wording, self._lines, self._arms.arms
+        if "overall" in kinds and not weighted:
+            cells = (self._cell_text(line, line.overall, with_count=True) for line in lines)
+            yield ["Overall", wording.count(len(self._study.arm)), *cells]
+        for arm in arms if "arms" in kinds else ():
+            size = effective_size(self._after[arm]) if weighted else self._members[arm].sum()
+            count = wording.count(size / self._n_imputed) + (" effective" if weighted else "")
+            cells = (self._arm_text(line, arm, weighted) for line in lines)
+            yield [wording(self._arms.level(arm), "brief"), count, *cells]
+        for arm in arms[1:] if "smd" in kinds else ():
+            heading = f"SMD of {wording(self._arms.level(arm), 'value')}" if arms[2:] else "SMD"
+            yield [heading, "", *(self._smd_text(line, arm, weighted) for line in lines)]
+
+    def _arm_text(self, line: Line, arm: int, weighted: bool) -> str:
+        cell, with_count = line.cell(arm, weighted), line.level is not None and not weighted
+        text = self._cell_text(line, cell, with_count=with_count)
+        few = with_count and self._wording.withholds(cell.count)
+        return self._wording.protect(text, cell.support, f"<{SMALLEST_CELL}" if few else _HIDDEN)
+
+    def _smd_text(self, line: Line, arm: int, weighted: bool) -> str:
+        reference, cell = line.cell(0, weighted), line.cell(arm, weighted)
+        text = "" if np.isnan(cell.smd) else f"{cell.smd:z.2f}"
+        return self._wording.protect(text, min(cell.support, reference.support), _HIDDEN)
 
     def _level_text(self, line: Line) -> str:
         if line.level is None:
@@ -290,18 +294,6 @@ class TableOne:
         if line.alone and not label:
             return "n (%)"
         return self._wording.protect(label or str(line.level), line.overall.count)
-
-    def _texts(self, line: Line, half: Sequence[Cell]) -> Iterator[str]:
-        """The text of each arm's cell in one half of the line, and then of each SMD."""
-        wording, with_counts = self._wording, line.level is not None and half is line.observed
-        supports = np.min([[cell.support for cell in own] for own in (line.observed, half)], axis=0)
-        for cell, n_rows in zip(half, supports, strict=True):
-            text = self._cell_text(line, cell, with_count=with_counts)
-            few = with_counts and wording.withholds(cell.count)
-            yield wording.protect(text, n_rows, f"<{SMALLEST_CELL}" if few else _HIDDEN)
-        for cell, n_rows in zip(half[1:], supports[1:], strict=True):
-            text = "" if np.isnan(cell.smd) else f"{cell.smd:z.2f}"
-            yield wording.protect(text, min(n_rows, supports[0]), _HIDDEN)
 
     def _cell_text(self, line: Line, cell: Cell, *, with_count: bool) -> str:
         if np.isnan(cell.mean):
@@ -325,16 +317,13 @@ class TableOne:
         return f"{centre(cell.mean)} ({write(cell.sd)}{' days' if is_date else ''})"
 
 
-def balance(analysis: ArmAnalysis, estimand: Estimand, wording: Wording) -> pd.DataFrame:
+def balance(estimand: Estimand, analysis: ArmAnalysis) -> pd.DataFrame:
     """Each encoded covariate's standardised difference between the estimand's two arms."""
     study = analysis.study
     before = np.array([study.row_weights * (study.arm == arm) for arm in estimand.arms])
     after = before * analysis.balancing_weights(estimand.among)
-    rows = [
-        (Wording()(name), wording(name), *standardised_differences(values, before, after))
-        for name, values in study.balance_columns()
-    ]
-    return pd.DataFrame(rows, columns=["unlabelled", "covariate", "before", "after"])
+    rows = [standardised_differences(x, before, after) for _, x in study.balance_columns()]
+    return pd.DataFrame(rows, columns=["before", "after"])
 
 
 def standardised_differences(

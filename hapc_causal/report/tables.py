@@ -107,14 +107,13 @@ def as_text(label: Any) -> Any:
     return f"'{label}" if isinstance(label, str) and _FORMULA.match(label) else label
 
 
-def estimate_table(estimates: Iterable[Estimate], **labels: Iterable[object]) -> pd.DataFrame:
+def estimate_table(estimates: Iterable[Estimate], **labels: list[Any]) -> pd.DataFrame:
     """One row for each estimate, after the columns that label them."""
     numbers = pd.DataFrame(
         [(one.estimate, one.std_error, *one.ci, one.p_value) for one in estimates],
         columns=["estimate", "std_error", "ci_lower", "ci_upper", "p_value"],
     )
-    table = pd.DataFrame({name: list(values) for name, values in labels.items()})
-    return table.join(numbers)
+    return pd.DataFrame(labels, numbers.index).join(numbers)
 
 
 def headings(level: float) -> list[str]:

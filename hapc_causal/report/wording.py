@@ -55,11 +55,8 @@ class Wording(Formatter):
     values: Mapping[tuple[Hashable, str], str] = field(default_factory=dict)
     time_unit: str | None = None
 
-    def __call__(self, value: Any, spec: str = "") -> str:
+    def format_field(self, value: Any, format_spec: str = "") -> str:
         """A note as a sentence, or any other value as a field of one."""
-        return self.format_field(value, spec)
-
-    def format_field(self, value: Any, format_spec: str) -> str:
         kind, _, rest = format_spec.partition(" ")
         if kind in ("if", "unless"):
             return rest if bool(value) == (kind == "if") else ""
@@ -88,6 +85,8 @@ class Wording(Formatter):
             case _, "public":
                 return _format(value, rest)
         return self.protect(_format(value, format_spec), 1)
+
+    __call__ = format_field
 
     def name(self, column: Hashable) -> str:
         return str(self.labels.get(column, column))
@@ -138,9 +137,6 @@ class Wording(Formatter):
     def drawn_times(self, times: FloatArray, start: float) -> FloatArray:
         """The times of a curve's steps. A report spaces them evenly, to hide the event times."""
         return np.unique(np.linspace(start, times[-1], _DRAWN_TIMES + 1)) if self.private else times
-
-    def versus(self, level: Level, reference: Level) -> str:
-        return f"{self(level, 'brief')} vs {self(reference, 'value')}"
 
     def value_label(self, column: Hashable, value: Any) -> str | None:
         return self.values.get((column, value_key(value)))
