@@ -357,17 +357,13 @@ def risk_curves(
     ]
 
 
-def unadjusted_risks(
-    analyses: Sequence[Analysis], cause: int | None, times: Sequence[Any]
-) -> FloatArray:
-    """Each arm's risk with no covariates, of shape (n_arms, n_times)."""
-    reported = [one for time in times for one in analyses[0].estimands(Horizon(time, cause))]
-    means = [one for one in reported if one.null is None]
-    risks = [
-        [repeats[0].value for _, repeats in analysis.unadjusted().influence_estimates(means)]
+def unadjusted_values(analyses: Sequence[Analysis], estimands: Sequence[Estimand]) -> FloatArray:
+    """The estimates with no covariates, in order of time, averaged over the data sets."""
+    values = [
+        [repeats[0].value for _, repeats in analysis.unadjusted().influence_estimates(estimands)]
         for analysis in analyses
     ]
-    return np.mean(risks, axis=0).reshape(len(times), -1).T
+    return np.mean(values, axis=0)
 
 
 def _estimate_series(analysis: Analysis, series: Sequence[Sequence[Estimand]]) -> Iterator[Curve]:

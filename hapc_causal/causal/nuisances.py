@@ -207,11 +207,16 @@ def fit_nuisances(
                 f"{', '.join(keys)} from predictions."
             )
         given = given | design
-    models = {
-        name: builder.choose(estimator, f"{name}_learner")
-        for name, estimator in estimators.items()
-        if _needs_fit(name, estimator, given, n_arms)
-    }
+    supplied = {name: _given_columns(study, name, given) for name in ["outcome", *estimators]}
+    models = {}
+    for name, estimator in estimators.items():
+        if np.isnan(supplied[name]).any():
+            models[name] = builder.choose(estimator, f"{name}_learner")
+        elif estimator is not None:
+            raise ValueError(
+                f"{name}_learner would not be used, because predictions has "
+                f"{', '.join(prediction_keys(name, n_arms))}. Pass one or the other."
+            )
     probed = [name for name, model in models.items() if isinstance(model, OwnModel)]
     # Where randomisation leaves no bias to remove, the outcome is tuned to predict.
     undersmooth = not study.weights_are_known
@@ -220,18 +225,14 @@ def fit_nuisances(
     ).fit_fold
     jobs = {name: partial(fit_fold, models[name], name, probe=name in probed) for name in models}
 
-    repeats = []
+    unfitted = {
+        name: [FoldFit({}, {name: single_member(GIVEN)})] * (folds.max() + 1) for name in estimators
+    }
+    rows, repeats = probe_rows(len(study.arm)), []
     for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
-        supplied = {
-            name: [FoldFit({}, {name: single_member(GIVEN)})] * (fold.max() + 1)
-            for name in estimators
-        }
-        values, selection = join_folds(fold, supplied | fitted)
-        for name in ["outcome", *estimators]:
-            _insert_given(
-                values.setdefault(name, np.full((len(fold), n_arms), np.nan)), name, given
-            )
-        rows = probe_rows(len(fold))
+        values, selection = join_folds(fold, unfitted | fitted)
+        for name, own in supplied.items():
+            values[name] = np.where(np.isnan(own), values.get(name, np.nan), own)
         probes = {name: np.array([f.means[-len(rows) :] for f in fitted[name]]) for name in probed}
         repeats.append(
             InitialFits(
@@ -247,20 +248,11 @@ def fit_nuisances(
     return repeats
 
 
-def _needs_fit(name: str, estimator: Any, given: dict[str, FloatArray], n_arms: int) -> bool:
-    keys = prediction_keys(name, n_arms)
-    supplied = keys.keys() <= given.keys()
-    if supplied and estimator is not None:
-        raise ValueError(
-            f"{name}_learner would not be used, because predictions has {', '.join(keys)}. "
-            "Pass one or the other."
-        )
-    return not supplied
-
-
-def _insert_given(columns: FloatArray, name: str, given: dict[str, FloatArray]) -> None:
-    for key, arm in prediction_keys(name, columns.shape[1]).items():
-        if key in given:
-            columns[:, arm] = given[key]
-    if name == "propensity" and "g1" in given:
+def _given_columns(study: Study, name: str, given: dict[str, FloatArray]) -> FloatArray:
+    """The user's predictions of a nuisance under each arm, or else NaN."""
+    columns = np.full((len(study.arm), len(study.arms)), np.nan)
+    for key, arm in prediction_keys(name, len(study.arms)).items():
+        columns[:, arm] = given.get(key, np.nan)
+    if name == "propensity":
         columns[:, 0] = (1 - columns[:, 1:].sum(axis=1)).clip(0)
+    return columns

@@ -14,6 +14,7 @@ from hapc_causal.causal.analysis import ArmAnalysis, OverTime
 from hapc_causal.causal.estimands import Estimand, ratio_name
 from hapc_causal.causal.intervals import Estimate
 from hapc_causal.causal.subgroups import compare_subgroups
+from hapc_causal.hal.spec import check_choice
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Estimates
 from hapc_causal.report.modification import Subgroups
@@ -68,9 +69,9 @@ class _Row:
         difference = replace(self.effect, name=self.effect.effect)
         write = number_format(difference, [self.estimates["difference"]], per, "")
         unit = unit if self.effect.of_risks else ""
-        return (
-            with_interval(found, write, unit) if part in _SCALES else write(found.estimate) + unit
-        )
+        if part == "difference":
+            return with_interval(found, write, unit)
+        return write(found.estimate) + unit
 
 
 def effects_table(results: Any, per: float | None = None) -> pd.DataFrame:
@@ -164,8 +165,7 @@ def forest_plot(
     """
     (rows, level), (per, _, points) = _read_rows(results), _read_per(per)
     of_risks = {row.effect.of_risks for row in rows}
-    if scale not in ("auto", *_SCALES):
-        raise ValueError(f"scale must be 'auto', 'difference' or 'ratio', not {scale!r}.")
+    check_choice("scale", scale, ["auto", *_SCALES])
     if scale == "auto":
         scale = "ratio" if True in of_risks else "difference"
     if any(scale not in row.estimates for row in rows):
@@ -178,14 +178,13 @@ def forest_plot(
     lines = []
     for name, group in groupby(rows, lambda row: row.name):
         own = list(group)
-        if has_heading := bool(own[0].detail):
+        if own[0].detail:
             p_value = p_value_text(own[0].interaction.get(scale, np.nan))
             lines.append(plots.ForestLine(name, p_value and f"P for interaction {p_value}"))
         for row in own:
             found = row.estimates[scale]
             numbers = np.array([found.estimate, *found.ci]) * (per if in_points else 1)
-            label = row.detail if has_heading else name
-            lines.append(plots.ForestLine(label, row.text(scale, per), numbers))
+            lines.append(plots.ForestLine(row.detail or name, row.text(scale, per), numbers))
     what = f"{'Risk ' if of_risks == {True} else ''}{scale}{f',{points}' if in_points else ''}"
     versus = " vs ".join(rows[0].arms[::-1]) if len({row.arms for row in rows}) == 1 else ""
     xlabel = f"{capitalised(what)} ({level} CI)"
@@ -249,10 +248,9 @@ def _result_rows(result: Estimates) -> Iterator[_Row]:
 
 def _subgroup_rows(groups: Subgroups) -> list[_Row]:
     summary, effect, masks = groups._summary, groups._estimand, groups._found.masks
-    name = summary.wording.name(groups._found.levels[0].column)
     which = "" if effect.effect == "ATE" else f" ({effect.effect})"
     rows = [
-        _Row(name, label + which, summary, effect, own)
+        _Row(groups._modifier, label + which, summary, effect, own)
         for label, *own in zip(groups._labels, *masks, strict=True)
     ]
     for part, estimand in _parts(summary, effect).items():

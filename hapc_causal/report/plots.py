@@ -19,10 +19,12 @@ from hapc_causal.report.wording import Wording
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # For the user's text, which must not be read as mathematics or as TeX.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 GUIDE: dict[str, Any] = {"color": "0.5", "linewidth": 1, "linestyle": "--", "zorder": 0}
+_HOLLOW: dict[str, Any] = {"color": "0.4", "fillstyle": "none"}
 _MOST_COVARIATES = 30
 # The usual limit on a standardised difference.
 _BALANCED = 0.1
@@ -60,7 +62,7 @@ def forest(
         ax.axvline(null, **GUIDE)
     if null == 1:
         ax.set_xscale("log")
-        _plain_log_ticks(ax, "x")
+        _plain_log_ticks(ax.xaxis)
     return label_axes(ax, title=title, xlabel=xlabel)
 
 
@@ -86,11 +88,10 @@ def estimates(
 
 
 def banded_curve(x: pd.Series, table: pd.DataFrame, level: float, ax: Axes | None) -> Axes:
-    ax, percent = axes(ax), f"{100 * level:g}%"
+    ax = axes(ax)
     ax.plot(x, table["estimate"], color="C0")
-    for name, label in (("ci", f"{percent} interval at each value"), ("band", f"{percent} band")):
-        limits = table[f"{name}_lower"], table[f"{name}_upper"]
-        shade = 0.3 if name == "ci" else 0.15
+    for name, what, shade in [("ci", "interval at each value", 0.3), ("band", "band", 0.15)]:
+        limits, label = (table[f"{name}_lower"], table[f"{name}_upper"]), f"{100 * level:g}% {what}"
         ax.fill_between(x, *limits, color="C0", alpha=shade, linewidth=0, label=label)
     return ax
 
@@ -116,7 +117,7 @@ def chosen_order(risks: pd.DataFrame, chosen: int, ax: Axes | None) -> Axes:
 
 def risk_by_member(members: pd.DataFrame, library_risk: float, ax: Axes | None) -> Axes:
     ax, rows = axes_with_rows(ax, members["member"], row_height=0.22), np.arange(len(members))
-    ax.plot(members["risk"], rows, "o", color="0.4", fillstyle="none", label="held out in tuning")
+    ax.plot(members["risk"], rows, "o", label="held out in tuning", **_HOLLOW)
     ax.plot(members["test_risk"], rows, "o", label="on the test rows")
     ax.axvline(library_risk, label="the library", **GUIDE)
     ax.set(xlabel="Risk", xlim=0)
@@ -139,8 +140,8 @@ def overlap(
         if len(names) == 2:
             ax.stairs(shares, edges, color=f"C{k}", fill=True, alpha=0.25)
     legend(ax, handles, names)
-    ax.set(title="Overlap", ylabel="Share of rows", xlim=(0, top))
-    return label_axes(ax, xlabel=xlabel)
+    ax.set_xlim(0, top)
+    return label_axes(ax, title="Overlap", xlabel=xlabel, ylabel="Share of rows")
 
 
 def _merged_bins(counts: IntArray, smallest: int) -> FloatArray:
@@ -176,8 +177,7 @@ def balance(table: pd.DataFrame, ax: Axes | None) -> Axes:
     shown = shown.sort_values("before", ascending=False)
     ax = axes_with_rows(ax, shown.index, row_height=0.22)
     rows = np.arange(len(shown))
-    hollow: dict[str, Any] = {"color": "0.4", "fillstyle": "none"}
-    ax.plot(shown["before"], rows, "o", label="before weighting", clip_on=False, **hollow)
+    ax.plot(shown["before"], rows, "o", label="before weighting", clip_on=False, **_HOLLOW)
     ax.plot(shown["after"], rows, "o", label="after", clip_on=False)
     ax.axvline(_BALANCED, **GUIDE)
     worst = f": the worst {len(shown)} of {len(sizes)}" if len(shown) < len(sizes) else ""
@@ -209,7 +209,7 @@ def risk_by_order(table: pd.DataFrame, ax: Axes | None) -> Axes:
     ax.set_xticks(range(len(orders)), [str(order) if order else "0 (mean)" for order in orders])
     if table["ratio_to_best"].max() > 3:
         ax.set_yscale("log")
-        _plain_log_ticks(ax, "y")
+        _plain_log_ticks(ax.yaxis)
     ax.set(title="Risk by order", xlabel="Interaction order", ylabel="Held-out risk / the best")
     ax.legend(frameon=False)
     return ax
@@ -234,14 +234,17 @@ def estimands(summary: Summary, wanted: Sequence[Estimand], ax: Axes | None) -> 
     return estimates(list(map(summary.label, wanted)), found, main, summary, title, ax)
 
 
-def panels(n_panels: int, height: float, ax: Axes | None) -> list[Axes]:
-    """Axes one above another."""
-    first = axes(ax, n_panels * height)
-    if n_panels == 1:
-        return [first]
-    figure = first.figure
-    first.remove()
-    return [figure.add_subplot(n_panels, 1, k + 1) for k in range(n_panels)]
+def panels(n_panels: int, height: float, ax: Axes | None) -> Sequence[Axes]:
+    """The user's axes, or else new ones, one above another."""
+    if ax is not None:
+        return [ax]
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError(
+            "Plots need matplotlib, which is the 'plot' extra. Run: pip install matplotlib"
+        ) from error
+    return pyplot.subplots(n_panels, figsize=(6.8, n_panels * height), layout="constrained")[0].axes
 
 
 def step_curves(
@@ -321,8 +324,7 @@ def dose_curve(summary: Summary, table: pd.DataFrame, fewest: int, ax: Axes | No
     line = np.insert(smooth.to_numpy(), np.flatnonzero(~joined) + 1, np.nan, axis=0)
     line = pd.DataFrame(line, columns=table.columns)
     ax = banded_curve(line["dose"], line, analysis.level, ax)
-    on_line = np.append(joined, False) | np.append(False, joined)
-    points = table[~table["dose"].isin(doses[on_line[: len(doses)]])]
+    points = table[~table["dose"].isin([*doses[:-1][joined], *doses[1:][joined]])]
     for name, width in {"band": 1, "ci": 3}.items():
         limits = points[f"{name}_lower"], points[f"{name}_upper"]
         ax.vlines(points["dose"], *limits, "C0", linewidth=width)
@@ -388,15 +390,7 @@ def _paired_lines(
 
 
 def axes(ax: Axes | None, height: float = 4.0) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            "Plots need matplotlib, which is the 'plot' extra. Run: pip install matplotlib"
-        ) from error
-    return pyplot.subplots(figsize=(6.8, height), layout="constrained")[1]
+    return panels(1, height, ax)[0]
 
 
 def axes_with_rows(ax: Axes | None, labels: Iterable[object], row_height: float = 0.45) -> Axes:
@@ -444,18 +438,16 @@ def arm_names(compared: Arms, wording: Wording) -> list[str]:
     return names if max(map(len, names)) <= _NARROW else levels
 
 
-def _plain_log_ticks(ax: Axes, which: str) -> None:
+def _plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis 0.5, 1, 2, as ratios are read."""
     from matplotlib import ticker
 
-    axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
     steps = (1, 2, 5) if high / low < 300 else (1,)
-    narrow = high / low < 5
     even = ticker.MaxNLocator(6, steps=[1, 2, 5, 10])
-    axis.set_major_locator(even if narrow else ticker.LogLocator(subs=steps))
-    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-    axis.set_minor_locator(ticker.NullLocator())
+    axis.set_major_locator(even if high / low < 5 else ticker.LogLocator(subs=steps))
+    axis.set_major_formatter("{x:g}")
+    axis.set_ticks([], minor=True)
 
 
 def legend(ax: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_risks
+from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_values
 from hapc_causal.causal.estimands import Estimand, Horizon, latest
 from hapc_causal.causal.pooling import check_poolable
 from hapc_causal.data.notes import Note, Notes
@@ -464,13 +464,10 @@ class RiskResult(Result):
     def _draw(self, cause: int | None, ax: "Axes", *, difference: bool = False) -> None:
         """Either the arms' risks or their differences, each with its band and its crude curve."""
         analysis, wording = self._analysis, self._wording
-        crude = unadjusted_risks(self._analyses, cause, self._curve_times())
-        if difference:
-            crude = crude - crude[0]
         x, names = np.append(0, self._time_axis(ax)), plots.arm_names(analysis.compared, wording)
         reference = f" vs {self._summary.arm(0, 'value')}" if difference else ""
         lines = [
-            (names[curve.estimands[0].arm] + reference, self._lines(curve, crude, x))
+            (names[curve.estimands[0].arm] + reference, self._lines(curve, x))
             for curve in self._curves(cause)
             if (curve.estimands[0].null is not None) == difference
         ]
@@ -480,10 +477,11 @@ class RiskResult(Result):
         ylabel = f"{what} of {wording(analysis.causes.level(cause), 'brief')}"
         plots.label_axes(ax, title=f"Adjusted {what.lower()}, by {treatment}", ylabel=ylabel)
 
-    def _lines(self, curve: RiskCurve, crude: FloatArray, x: FloatArray) -> FloatArray:
+    def _lines(self, curve: RiskCurve, x: FloatArray) -> FloatArray:
         """The estimate, the two limits of its band, and the crude estimate, from time 0."""
         adjusted = curve.table[["estimate", "band_lower", "band_upper"]].to_numpy().T
-        lines = np.pad(np.vstack([adjusted, crude[curve.estimands[0].arm]]), ((0, 0), (1, 0)))
+        crude = unadjusted_values(self._analyses, curve.estimands)
+        lines = np.pad(np.vstack([adjusted, crude]), ((0, 0), (1, 0)))
         if not self._wording.private:
             return lines
         n_rows = list(map(self._summary.n_rows, curve.estimands))

@@ -89,11 +89,8 @@ def _lines(table: Table) -> list[str]:
         _, *widths = (max(map(len, column)) for column in zip(words, *body, strict=True))
     room = _WIDTH - sum(widths) - 2 * len(widths)
     if room < min(margin, _NARROWEST_LABEL) and (half := len(widths) // 2):
-        left, right = (
-            [row[: half + 1] for row in table],
-            [row[:1] + row[half + 1 :] for row in table],
-        )
-        return _lines(left) + _lines(right)
+        left = _lines([row[: half + 1] for row in table])
+        return left + _lines([row[:1] + row[half + 1 :] for row in table])
     margin, lines = min(margin, max(room, _NARROWEST_LABEL)), []
     for label, *cells in table:
         labels = textwrap.wrap(label, margin if any(cells) else _WIDTH, subsequent_indent=" " * 7)
