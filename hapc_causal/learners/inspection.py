@@ -72,7 +72,7 @@ def trace_features(
     encoded = []
     for position, column in enumerate(columns):
         for note in term_names(column):
-            condition = f"= {note.fields['level']}" if "level" in note.fields else ""
+            condition = f"= {note.fields['level'].value}" if "level" in note.fields else ""
             encoded.append(Feature(position, column, condition))
     positions, runs = np.array([one.position for one in encoded]), recoding.factors.runs
     set_aside = {j for run in runs for j in range(run.start, run.stop)}

@@ -40,7 +40,7 @@ def clinic():
 def test_knots_are_in_the_users_names_and_units(clinic):
     knots = clinic[2].knots_.query("sd > 0.1").set_index("columns")
     assert knots["term"][[("age", "diabetes")]].item() == "(age ≥ 66) × diabetes"
-    assert "region = west" in knots["term"][[("region",)]].item()
+    assert knots["term"][[("region",)]].item() == "(region = west)"
     assert "lab is missing" in knots["term"][[("lab",)]].item()
     hinge = knots["term"][[("bmi",)]].item()
     assert float(hinge.removeprefix("(bmi − ").removesuffix(")₊")) == pytest.approx(30, abs=0.2)
