@@ -36,14 +36,15 @@ def looks_like_counts(covariates: FloatArray, target: Any, weights: FloatArray) 
 
 def check_independence(study: Study, rows: Rows, weights: FloatArray, notes: Notes) -> Study:
     """Is each row one independent person? Any copies are clustered in the study returned."""
-    covariates = _patterns(study, study.columns)
+    covariates, distinct = _patterns(study, study.columns), np.arange(len(study.arm))
+    unclustered = study.cluster is None and covariates.max() >= _MANY
     if study.weights is not None:
         check_counts(study, rows, weights, notes)
     if "copied_rows" not in study.allow and (copies := find_copies(study, covariates)) is not None:
         study = cluster_copies(study, copies, notes)
+        distinct = np.unique(copies, return_index=True)[1]
     # One person's rows have the same covariates, and often the same treatment.
-    unclustered = study.cluster is None and covariates.max() >= _MANY
-    if unclustered and _agree_too_often(covariates, row_codes(study.treatment)):
+    if unclustered and _agree_too_often(covariates[distinct], row_codes(study.treatment)[distinct]):
         notes.warn("repeated_covariates", n=covariates.max() + 1, n_rows=len(study.arm))
     check_strata(study, notes)
     return study

@@ -207,6 +207,13 @@ def test_zero_costs_that_agree_by_chance_stay_apart_among_copies():
     assert np.bincount(cluster).max() == 2
 
 
+def test_copies_do_not_hide_a_persons_other_rows():
+    second_visit = DF.assign(y=DF["y"] + (DF.index % 2))
+    found = codes(fit(pd.concat([DF, second_visit])))
+    assert {"copies_clustered", "repeated_covariates"} <= set(found)
+    assert "repeated_covariates" not in codes(fit(pd.concat([DF, DF])))
+
+
 def test_rows_that_may_not_be_independent_are_warned_of():
     visits = DF[:100].loc[np.repeat(range(100), 6)].assign(y=DF["y"].to_numpy())
     assert "repeated_covariates" in codes(fit(visits))
