@@ -108,10 +108,10 @@ SENTENCES = {
     "event_free_at_start": "Risks and mean times are for people who are free of events at {start}, "
     "and count from then. The population is the rows whose follow-up ended later.",
     "delayed_entry": "{n:count row} entered after {start}, and each was at risk only after its "
-    "{column:name}. {censoring}{latest}",
+    "entry ({column:name}). {censoring}{latest}",
     "independent_entry": "Entry was delayed (left truncation): each row was at risk only after its "
-    "{column:name}. We assumed entry independent of the event given the treatment and the "
-    "covariates.",
+    "entry ({column:name}). We assumed entry independent of the event given the treatment and "
+    "the covariates.",
     "weights_for_entry": "The probability of being under observation was built from the hazards of "
     "entry, censoring and the events. So the estimates' bias is of second order, but they need the "
     "events' hazards to be consistent.",
