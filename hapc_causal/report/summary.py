@@ -354,7 +354,7 @@ class WriteUp(Summary):
                 adjusted=Statistic(adjusted, n_rows),
                 crude=Statistic(crude, n_rows),
                 gain=Statistic(abs(gain), n_rows),
-                more=gain >= 0,
+                more=round(gain, 2) >= 0,
                 uniform=trial.uniform,
             )
 
