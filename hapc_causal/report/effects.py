@@ -18,7 +18,7 @@ from hapc_causal.hal.spec import check_choice
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Estimates
 from hapc_causal.report.modification import Subgroups
-from hapc_causal.report.summary import Summary
+from hapc_causal.report.summary import EFFECT_WORDS, Summary
 from hapc_causal.report.tables import as_text, number_format, p_value_text, with_interval
 from hapc_causal.report.wording import capitalised
 
@@ -82,6 +82,7 @@ def effects_table(results: Any, per: float | None = None) -> pd.DataFrame:
     results : result, or dict from names to results
         Any estimator's result, or its ``subgroups(...)``, ``risk(...)`` or ``rmst(...)``. Each
         gives a row for every arm against the reference, and for every subgroup, cause and time.
+        Mediation gives the total effect, and the natural direct and indirect effects.
     per : number, default=None
         With 1000, risks and their differences are per 1,000. By default they are percentages.
 
@@ -241,9 +242,12 @@ def _result_rows(result: Estimates) -> Iterator[_Row]:
     for effect in effects:
         outcome = capitalised(summary.outcome(effect).removeprefix("the "))
         name = summary.wording.name(summary.study.outcome_name) if several else outcome
+        detail = outcome if several else ""
+        if "NDE" in summary.analysis.offered:
+            detail = f"{EFFECT_WORDS[effect.name]} effect"
         parts, everyone = _parts(summary, effect), [True] * len(summary.analyses)
         estimates = dict(zip(parts, summary.estimate(list(parts.values())), strict=True))
-        yield _Row(name, outcome if several else "", summary, effect, everyone, estimates)
+        yield _Row(name, detail, summary, effect, everyone, estimates)
 
 
 def _subgroup_rows(groups: Subgroups) -> list[_Row]:

@@ -137,8 +137,8 @@ class Estimates(Printed):
         return sorted(dict.fromkeys(found), key=lambda one: horizons.index(one.at))
 
     def _main_effects(self) -> list[Estimand]:
-        """The rows of `effects_table`: each arm's ATE, and over time those on the risks."""
-        effects = [one for one in self._shown() if one.name == "ATE"]
+        """The rows of `effects_table`: each arm's ATE and its parts; over time, on the risks."""
+        effects = [one for one in self._shown() if one.name in ("ATE", "NDE", "NIE")]
         return [one for one in effects if self._at or not one.at or one.at.kind == "risk"]
 
     def _shown(self, written: Any = None) -> list[Estimand]:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from hapc_causal import effects_table, forest_plot, pool, survival_tmle, tmle
+from hapc_causal import effects_table, forest_plot, mediation_tmle, pool, survival_tmle, tmle
 from tests.helpers import TRUE_FITS, cohort
 
 pytestmark = pytest.mark.filterwarnings("ignore::hapc_causal.HAPCWarning")
@@ -45,6 +45,17 @@ def test_a_row_has_each_arm_and_both_contrasts(result, per):
     (row,) = effects_table(result, per).to_numpy()
     assert_allclose(numbers(row), expected(result, DF, per or 100), atol=0.051)
     assert_allclose(numbers(row)[-3:], expected(result, DF)[-3:], atol=0.0051)
+
+
+def test_mediation_has_rows_for_the_total_effect_and_its_parts():
+    df = DF.assign(m=DF["a"] + DF["u"])
+    result = mediation_tmle(df, "a", "m", "y", ["v"], max_degree=1, n_folds=2, learner="pchar")
+    table = effects_table(result)
+    assert table.index.is_unique
+    names = [("ATE", "RR"), ("NDE", "NDE_RR"), ("NIE", "NIE_RR")]
+    for row, (difference, ratio) in zip(table.to_numpy(), names, strict=True):
+        assert numbers(row)[-6] == pytest.approx(100 * result[difference].estimate, abs=0.051)
+        assert numbers(row)[-3] == pytest.approx(result[ratio].estimate, abs=0.0051)
 
 
 def test_a_subgroups_row_is_the_analysis_of_its_rows_and_the_first_has_the_tests(result):
