@@ -229,7 +229,9 @@ class Estimate:
     def __repr__(self) -> str:
         if np.isnan(self.estimate):
             return "undefined"
-        write = rounding(self.std_error * (self.estimate if self.is_ratio else 1))
+        # With no events there is no standard error, but the interval still has a width.
+        size = self.std_error * (self.estimate if self.is_ratio else 1)
+        write = rounding(size or np.ptp(self.ci))
         error = rounding(self.std_error)(self.std_error) + (" (log)" if self.is_ratio else "")
         ci = " to ".join(map(write, self.ci))
         return f"{write(self.estimate)}, CI {ci}, SE {error}, p = {self.p_value:.2g}"

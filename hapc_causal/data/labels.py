@@ -97,6 +97,12 @@ def code_outcome(
         )
     is_number = column.kind == "number"
     if isinstance(column, Numbers) and not (is_number and _are_coded(values, reference)):
+        if len(values) == 1:
+            raise ValueError(
+                f"The outcome {name!r} is {values[0]:g} wherever it is known, so nothing shows how "
+                "far it could vary, and there can be no interval. Check the column. If it marks an "
+                "event, code it as 1, and its absence as 0."
+            )
         if reference is not None:
             raise ValueError(
                 f"outcome_reference is for a binary outcome, but {name!r} has "

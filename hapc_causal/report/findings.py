@@ -95,7 +95,8 @@ FINDINGS = {
     "{reference:repr}, was taken as the reference.\nChoose with reference=.",
     "event_assumed": "The outcome {column:quoted} was read as binary, with {levels[1]:repr} as the "
     "event and {levels[0]:repr} as the reference.\nChoose with outcome_reference=.",
-    "constant_outcome": "The outcome {column:quoted} is constant, so every effect on it is zero.",
+    "constant_outcome": "The outcome {column:quoted} is constant, so every effect is estimated as "
+    "zero. The intervals are exact binomial ones.",
     "three_valued_outcome": "The outcome {column:quoted} has three values, and was analysed as a "
     "measurement. If one of them means unknown, replace it with NaN.",
     # Covariates

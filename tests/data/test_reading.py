@@ -188,7 +188,6 @@ def test_several_arms():
         (1, 1, (0, 1)),
         (True, 1, (False, True)),
         ("Yes", 1, ("no", "Yes")),
-        (7, 7, None),
     ],
 )
 def test_constant_outcome(value, number, levels):
@@ -196,6 +195,12 @@ def test_constant_outcome(value, number, levels):
         study = prepare(frame(gain=value))
     assert study.outcome_levels == levels
     assert (study.outcome == number).all()
+
+
+@pytest.mark.parametrize("value", [7, -0.5, pd.Timedelta(days=3), [2, np.nan] * 6])
+def test_a_constant_measurement_is_refused_since_it_has_no_interval(value):
+    with pytest.raises(ValueError, match="wherever it is known"):
+        prepare(frame(gain=value))
 
 
 def test_numeric_outcome_in_a_categorical_keeps_its_values():

@@ -87,7 +87,7 @@ def test_doses_out_of_many_rows_reach_are_left_out_or_warned_of():
 
 def test_a_constant_outcome_has_a_flat_curve():
     with pytest.warns(HAPCWarning):
-        result = curve(study().assign(y=7.3))
+        result = curve(study().assign(y=0))
     assert (result.contrast(1, 0).estimate, result.contrast(1, 0).p_value) == (0, 1)
     assert "A flat line fits" in " ".join(str(result).split())
 

@@ -117,7 +117,6 @@ def test_no_covariates_gives_the_difference_in_means():
 @pytest.mark.parametrize(
     ("change", "code", "undefined"),
     [
-        (lambda df: {"y": 7.5}, "constant_outcome", []),
         (lambda df: {"y": 0}, "no_events", ["RR", "OR"]),
         (lambda df: {"y": (df["y"] > 0) & (df["a"] == 1)}, "no_events", ["RR", "OR"]),
         (lambda df: {"y": (df["y"] > 0) | (df["a"] == 1)}, "no_events", ["OR"]),
@@ -134,6 +133,13 @@ def test_hard_data_gives_numbers_or_a_stated_reason(estimator, change, code, und
     table.loc[["EY0", "EY1"], "p_value"] = 0  # A mean is not tested.
     assert table.index[~np.isfinite(table).all(axis=1)].tolist() == undefined
     assert "nan" not in str(result).replace("NaN", "")
+
+
+def test_a_study_with_no_events_has_each_arms_exact_limit():
+    df = pd.DataFrame({"a": [0] * 60 + [1] * 40, "y": 0})
+    with warns_of("constant_outcome"):
+        result = tmle(df, "a", "y", [])
+    assert result.ci == pytest.approx((0.025 ** (1 / 60) - 1, 1 - 0.025 ** (1 / 40)))
 
 
 def test_a_fold_with_no_events():
