@@ -14,7 +14,7 @@ M. The whole recursion runs within each training set, since regressing on anothe
 would leak the held-out outcomes.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
@@ -27,12 +27,10 @@ from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit, whole_clusters
 from hapc_causal.causal.models import (
-    Fitted,
     Model,
     Models,
     OwnModel,
     approximations,
-    out_of_fold,
     selection_table,
     training_on_any,
 )
@@ -42,11 +40,17 @@ from hapc_causal.estimators.longitudinal.panel import CENSORED, History, Panel
 from hapc_causal.estimators.longitudinal.strategies import Strategies
 from hapc_causal.hal.extensions.stacking import FoldPredictions
 
-Tables = dict[str, list[list[pd.DataFrame]]]
+
+class Target(NamedTuple):
+    """One mean: under a strategy, of a cause by a horizon. A final outcome is the cause 0."""
+
+    strategy: int
+    horizon: int
+    cause: int
 
 
-class PooledFits(NamedTuple):
-    """One repeat's fits. All but the ``hazards`` are out of fold.
+class StrategyFits(NamedTuple):
+    """Out-of-fold fits for some strategies, by person and period.
 
     Attributes
     ----------
@@ -55,22 +59,26 @@ class PooledFits(NamedTuple):
         The probability that the period's event is recorded, given the observed treatment.
     p_uncensored : (n, n_periods) array
         Likewise, that a person with no event has a row in the next period, or a final outcome.
-    hazards : list of (n, n_periods, n_levels, n_causes) arrays
-        One for each fold, since its recursion needs them at its training rows too.
-    probed : (3, n_folds, n_probe_rows, n_periods, n_levels) array
-        Every fold's predictions of those three probabilities for the `probe_rows`, at each level
-        of the treatment. They are 1 where the package did not fit them.
-    tables : dict
-        For each nuisance and fold, the selections of its fits.
+    hazards : (n, n_periods, n_levels, n_causes) array
+    m : dict
+        For each period and `Target`, M at the assigned treatment, for those who are present.
+    errors : dict
+        For each period and `Target`, the bias that the package's own fits could leave there.
     """
 
     propensity: FloatArray
     p_event_known: FloatArray
     p_uncensored: FloatArray
-    hazards: list[FloatArray]
-    probed: FloatArray
-    tables: Tables
-    approximations: dict[str, Any]
+    hazards: FloatArray
+    m: dict[tuple[int, Target], FloatArray]
+    errors: dict[tuple[int, Target], FitError]
+
+
+@dataclass(frozen=True)
+class SequentialFits(Fits):
+    """One repeat's fits ``of`` each strategy."""
+
+    of: dict[int, StrategyFits]
 
 
 def continues(study: Study, panel: Panel) -> BoolArray:
@@ -95,194 +103,12 @@ def study_of_rows(study: Study, person: IntArray, X: FloatArray) -> Study:
     )
 
 
-def fit_pooled(
-    study: Study, panel: Panel, X: FloatArray, folds: IntArray, options: FittingOptions
-) -> list[PooledFits]:
-    period, person = np.nonzero(panel.present.T)
-    models, cells = Models(study_of_rows(study, person, X), options), (person, period)
-    treatment, ending, n_levels = panel.treatment[cells], panel.ending[cells], len(panel.levels)
-    probes = probe_rows(len(study.arm))
-    is_probe = np.isin(person, probes)
-    rows = _PersonPeriods(treatment, n_levels, is_probe)
-    # For each model: its method, its target, and the rows that it is fitted to.
-    fitters: dict[tuple[str, int], Any] = {}
-    for k, group in enumerate(_treatment_groups(panel, person, period)):
-        if (own := _in_varied_periods(treatment, group, period)).any():
-            fitters["propensity", k] = rows.fit_treatment, treatment, own
-    everyone = np.ones(len(person), dtype=bool)
-    censoring = (ending != CENSORED, everyone), (continues(study, panel)[cells], ending == 0)
-    for k, (uncensored, group) in enumerate(censoring):
-        if (own := _in_varied_periods(uncensored, group, period)).any():
-            fitters["censoring", k] = rows.fit_uncensored, uncensored, own
-    for k in range(len(panel.causes)):
-        fitters["hazard", k] = rows.fit_hazard, ending == k + 1, ending != CENSORED
-    learners = {
-        "propensity": (options.propensity_learner, "propensity_learner"),
-        "censoring": (options.observation_learner, "censoring_learner"),
-        "hazard": (options.outcome_learner, "outcome_learner"),
-    }
-    used = {
-        name: models.choose(*learners[name]) for name in dict.fromkeys(key[0] for key in fitters)
-    }
-    jobs = {}
-    for key, (fit, y, own) in fitters.items():
-        model = _case_control(used[key[0]], y, own, len(study.arm))
-        jobs[key] = partial(fit, y, own, model)
-    fits: Any = [{}] * len(folds)
-    if jobs:
-        fits = cross_fit(jobs, Folds(folds, person), options, "Treatment and censoring")
-
-    repeats, shape = [], panel.present.shape
-    for fold, fitted in zip(folds, fits, strict=True):
-        propensity = np.zeros((*shape, n_levels))
-        propensity[(*cells, treatment)] = 1
-        p_known, p_uncensored = censoring_fits = np.ones((2, *shape))
-        tables = Tables()
-        hazards = [
-            np.zeros((*propensity.shape, len(panel.causes)), np.float32)
-            for _ in range(fold.max() + 1)
-        ]
-        probed = np.ones((3, len(hazards), len(probes), *propensity.shape[1:]))
-        for (name, k), by_fold in fitted.items():
-            for f, (at, values, table, _) in enumerate(by_fold):
-                tables.setdefault(name, [[] for _ in by_fold])[f].append(table)
-                if name == "hazard":
-                    hazards[f][person, period, :, k] = values
-                    continue
-                if isinstance(used[name], OwnModel):
-                    own, kind = at[is_probe[at]], 0 if name == "propensity" else 1 + k
-                    position = np.searchsorted(probes, person[own])
-                    probed[kind, f, position, period[own]] = values[is_probe[at]]
-                held_out = fold[person[at]] == f
-                test = at[held_out]
-                if name == "propensity":
-                    propensity[person[test], period[test]] = values[held_out]
-                else:
-                    censoring_fits[k, person[test], period[test]] = values[
-                        held_out, treatment[test]
-                    ]
-        flags = approximations(used.values())
-        repeats.append(
-            PooledFits(propensity, p_known, p_uncensored, hazards, probed, tables, flags)
-        )
-    return repeats
-
-
-def _case_control(model: Model, y: Any, own: BoolArray, n_people: int) -> Model:
-    """The package's own model, on a weighted sample of the rows with the commonest value of ``y``.
-
-    In most person-periods nothing happens, and those rows say little. The sample has several of
-    them for each other row, and at least as many as there are people.
-    """
-    if not isinstance(model, OwnModel):
-        return model
-    controls = own & (y == np.bincount(y[own]).argmax())
-    wanted = max(constants.CONTROLS_PER_CASE * np.sum(own & ~controls), n_people)
-    # In a large study the fitter takes a sample of its own, which counts towards this one.
-    share = wanted / controls.sum() * len(y) / model.fitter.n_fitted
-    if share >= 1:
-        return model
-    # The bases' seed is not the user's, which may also have simulated the covariates.
-    sampled = np.random.default_rng(model.fitter.bases.seed).random(len(y)) < share
-    weights = np.where(controls, sampled / share, 1.0)
-    return replace(model, weights=weights if model.weights is None else weights * model.weights)
-
-
-def _treatment_groups(panel: Panel, person: IntArray, period: IntArray) -> Iterator[BoolArray]:
-    """The rows of each model of treatment: the first period, then those after each level.
-
-    They are fitted apart because starting a treatment and continuing it have different causes.
-    """
-    yield period == 0
-    before = np.where(period > 0, panel.treatment[person, period - 1], -1)
-    yield from (before == level for level in range(len(panel.levels)))
-
-
-def _in_varied_periods(values: Any, rows: BoolArray, period: IntArray) -> BoolArray:
-    """Those of the ``rows`` in whose period the ``values`` differ."""
-    varies = pd.Series(values[rows]).groupby(period[rows]).nunique() > 1
-    return rows & np.isin(period, varies.index[varies])
-
-
-@dataclass(frozen=True)
-class _PersonPeriods:
-    """The pooled fits."""
-
-    treatment: IntArray
-    n_levels: int
-    is_probe: BoolArray
-
-    def fit_treatment(
-        self, treatment: IntArray, own: BoolArray, model: Model, split: Split
-    ) -> FoldPredictions:
-        fit = model.fit_probabilities(treatment, self.n_levels, training_on_any(split, own))
-        return self._predict(fit, own, split)
-
-    def fit_uncensored(
-        self, uncensored: BoolArray, own: BoolArray, model: Model, split: Split
-    ) -> FoldPredictions:
-        fit = model.fit_observed(
-            uncensored, self.treatment, self.n_levels, training_on_any(split, own)
-        )
-        return self._predict(fit, own, split)
-
-    def fit_hazard(
-        self, had: BoolArray, known: BoolArray, model: Model, split: Split
-    ) -> FoldPredictions:
-        y, arms = np.where(known, had, np.nan), (self.treatment, self.n_levels)
-        fit = model.fit_means(y, *arms, split, logistic=True, short_stacked=True)
-        return fit.to_stack(np.arange(len(had)))
-
-    def _predict(self, fit: Fitted, own: BoolArray, split: Split) -> FoldPredictions:
-        rows = np.union1d(split.test[own[split.test]], np.flatnonzero(own & self.is_probe))
-        if not len(rows):
-            return FoldPredictions(rows, np.empty((0, self.n_levels)), fit.selection)
-        return fit.to_stack(rows)
-
-
-class Target(NamedTuple):
-    """One mean: under a strategy, of a cause by a horizon. A final outcome is the cause 0."""
-
-    strategy: int
-    horizon: int
-    cause: int
-
-
-class StrategyFits(NamedTuple):
-    """Out-of-fold fits for some strategies, by person and period.
-
-    Attributes
-    ----------
-    propensity, p_event_known, p_uncensored
-        As in `PooledFits`.
-    hazards : (n, n_periods, n_levels, n_causes) array
-    m : dict
-        For each period and `Target`, M at the assigned treatment, for those who are present.
-    errors : dict
-        For each period and `Target`, the bias that the package's own fits could leave there.
-    """
-
-    propensity: FloatArray
-    p_event_known: FloatArray
-    p_uncensored: FloatArray
-    hazards: FloatArray
-    m: dict[tuple[int, Target], FloatArray]
-    errors: dict[tuple[int, Target], FitError]
-
-
-@dataclass(frozen=True)
-class SequentialFits(Fits):
-    """One repeat's fits ``of`` each strategy."""
-
-    of: dict[int, StrategyFits]
-
-
-def with_hazards(hazards: FloatArray, cause: int, m: FloatArray | float) -> FloatArray:
+def with_hazards(hazards: FloatArray, cause: int, m: Any) -> FloatArray:
     """Q from M. The causes' ``hazards`` were fitted apart, and are rescaled if they exceed 1."""
-    if not hazards.shape[1]:
-        return np.asarray(m, dtype=np.float64)
-    total = hazards.sum(axis=1, dtype=np.float64)
-    return hazards[:, cause] / total.clip(1) + (1 - total).clip(0) * m
+    if not hazards.shape[-1]:
+        return np.asarray(m)
+    total = hazards.sum(axis=-1, dtype=np.float64)
+    return hazards[..., cause] / total.clip(1) + (1 - total).clip(0) * m
 
 
 def join_groups(groups: Iterable[list[SequentialFits]]) -> list[SequentialFits]:
@@ -311,155 +137,244 @@ def fit_sequence(
 ) -> list[SequentialFits]:
     """Each repeat's fits for the strategies ``arms``, which share their models."""
     n_periods, causes = len(panel.periods), range(max(len(panel.causes), 1))
-    assigned, treatment = strategies.assigned_treatment[arms], strategies.treatment(panel.treatment)
-    X = history.matrix(study.covariates, panel, assigned, range(n_periods))
-    pooled = fit_pooled(study, panel, X, folds, options)
-    del X
-    targets = [Target(*key) for key in product(arms, horizons, causes)]
-    recursions = [
-        _Recursion(fold, one, panel, strategies) for fold, one in zip(folds, pooled, strict=True)
-    ]
-    continuing, flags = continues(study, panel), pooled[0].approximations
+    matrix = partial(history.matrix, study.covariates, panel, strategies.assigned_treatment[arms])
+    repeats = [_Repeat(fold, study, panel, strategies) for fold in folds]
+    flags = _fit_pooled(study, panel, matrix(range(n_periods)), folds, options, repeats)
 
     # Periods are the outer loop, so that only one period's bases are held at a time.
     for period in reversed(range(max(horizons) + 1)):
         people = np.flatnonzero(panel.present[:, period])
-        final = not panel.causes and period == n_periods - 1
-        fitted = [one for one in targets if final or one.horizon > period]
-        results: list[list[tuple[FloatArray, pd.DataFrame]]] = [[] for _ in folds]
+        ahead = [Target(*key) for key in product(arms, horizons, causes) if key[1] >= period]
+        # By the end of this very period, a risk is just the hazard.
+        fitted = [one for one in ahead if one.horizon > period or not panel.causes]
+        results: Any = [{}] * len(folds)
         if fitted:
-            X = history.matrix(study.covariates, panel, assigned, range(period, period + 1))
-            models = Models(study_of_rows(study, people, X), options)
-            outcome = study.outcome[people, None] if final else None
-            job = _Regression(
-                models.choose(options.outcome_learner, "outcome_learner"),
-                panel.treatment[people, period],
-                len(panel.levels),
-                study.binary_outcome,
-                np.array([treatment[one.strategy, people, period] for one in fitted]).T,
-                continuing[people, period],
-                np.array([one.horizon for one in fitted]),
-                [one.responses(outcome) for one in recursions],
-            )
+            rows = study_of_rows(study, people, matrix(range(period, period + 1)))
+            model = Models(rows, options).choose(options.outcome_learner, "outcome_learner")
+            responses = [repeat.q[:, people] for repeat in repeats]
+            treatment = panel.treatment[people, period], len(panel.levels)
+            job = partial(_regress, model, treatment, responses, fitted, study.binary_outcome)
             title = f"Outcome, period {period + 1} of {n_periods}"
-            fits = cross_fit({"outcome": job}, Folds(folds, people), options, title)
-            results, own = [one["outcome"] for one in fits], approximations([job.model])
-            flags = {name: own[name] or flags[name] for name in own}
-        ahead = [one for one in targets if one.horizon >= period]
-        for recursion, by_fold in zip(recursions, results, strict=True):
-            recursion.step(period, ahead, fitted, by_fold)
+            results = cross_fit({"outcome": job}, Folds(folds, people), options, title)
+            flags = {name: used or flags[name] for name, used in approximations([model]).items()}
+        for repeat, result in zip(repeats, results, strict=True):
+            repeat.step(period, ahead, fitted, result.get("outcome"))
             if options.outcome_learner is None:
-                recursion.probe(period, ahead, fitted)
-    return [recursion.fits(arms, flags) for recursion in recursions]
+                repeat.probe(period, ahead, fitted)
+    return [repeat.fits(arms, flags) for repeat in repeats]
 
 
-class _Recursion:
-    """One repeat's backward pass. ``_q`` holds each fold's Q in the period last fitted."""
+class _Repeat:
+    """One repeat's fits, as they are made.
 
-    def __init__(
-        self, fold: IntArray, pooled: PooledFits, panel: Panel, strategies: Strategies
-    ) -> None:
-        self._fold, self._pooled, self._present = fold, pooled, panel.present
-        self._as_observed = strategies.assigned_treatment < 0
-        self._treatment = strategies.treatment(panel.treatment)
-        self._q: list[FloatArray] = []
-        self._m: dict[tuple[int, Target], FloatArray] = {}
-        self._errors: dict[tuple[int, Target], FitError] = {}
-        self._tables = {"outcome": [list[pd.DataFrame]() for _ in pooled.hazards]} | pooled.tables
+    Attributes
+    ----------
+    probabilities : (3, n, n_periods, n_levels) array
+        The three of `StrategyFits`, out of fold, at each level of the treatment.
+    probed : (3, n_folds, n_probe_rows, n_periods, n_levels) array
+        Every fold's predictions of them for the `probe_rows`; 1 if the package did not fit them.
+    hazards : (n_folds, n, n_periods, n_levels, n_causes) array
+        A fold's recursion needs them at its training rows too.
+    q : (n_folds, n, n_targets) array
+        Q in the period last fitted, or at first the final outcome. It is NaN for the absent.
+    tables : dict
+        For each nuisance and each of its fits, the selection in each fold.
+    """
 
-    def responses(self, outcome: FloatArray | None) -> list[FloatArray]:
-        """Each fold's response, for those who continue: the next Q, or the final outcome."""
-        if outcome is None:
-            return self._q
-        return [outcome[~np.isnan(outcome[:, 0])]] * len(self._pooled.hazards)
+    def __init__(self, fold: IntArray, study: Study, panel: Panel, strategies: Strategies) -> None:
+        self.fold, self.panel, self.strategies = fold, panel, strategies
+        self.treatment = strategies.treatment(panel.treatment)
+        self.probes, n_folds = probe_rows(len(fold)), fold.max() + 1
+        treated = panel.treatment[..., None] == np.arange(len(panel.levels))
+        self.probabilities = np.ones((3, *treated.shape))
+        self.probabilities[0] = treated
+        self.probed = np.ones((3, n_folds, *treated[self.probes].shape))
+        self.hazards = np.zeros((n_folds, *treated.shape, len(panel.causes)), np.float32)
+        self.q = np.tile(study.outcome[:, None], (n_folds, 1, 1))
+        self.m: dict[tuple[int, Target], FloatArray] = {}
+        self.errors: dict[tuple[int, Target], FitError] = {}
+        self.tables: dict[str, list[list[pd.DataFrame]]] = {"outcome": []}
 
-    def step(
-        self,
-        period: int,
-        targets: list[Target],
-        fitted: list[Target],
-        by_fold: list[tuple[FloatArray, pd.DataFrame]],
-    ) -> None:
-        people, self._q = np.flatnonzero(self._present[:, period]), []
-        for k, hazards in enumerate(self._pooled.hazards):
-            m = dict(zip(fitted, by_fold[k][0].T, strict=True)) if fitted else {}
-            columns = []
-            for one in targets:
-                assigned = hazards[people, period, self._treatment[one.strategy, people, period]]
-                columns.append(with_hazards(assigned, one.cause, m.get(one, 0.0)))
-            self._q.append(np.column_stack(columns))
+    def add_pooled(self, name: str, place: int, by_fold: list[FoldPredictions], own: bool) -> None:
+        """Store a cause's hazard, or one of the three probabilities, by its ``place``."""
+        self.tables.setdefault(name, []).append([fit.selection for fit in by_fold])
+        for k, fit in enumerate(by_fold):
+            period, person = np.argwhere(self.panel.present.T)[fit.rows].T
+            if name == "hazard":
+                self.hazards[k, person, period, :, place] = fit.means
+                continue
+            test, probed = self.fold[person] == k, np.isin(person, self.probes) & own
+            self.probabilities[place, person[test], period[test]] = fit.means[test]
+            position = np.searchsorted(self.probes, person[probed])
+            self.probed[place, k, position, period[probed]] = fit.means[probed]
+
+    def step(self, period: int, targets: list[Target], fitted: list[Target], by_fold: Any) -> None:
+        """Go back to ``period``, given each fold's regressions for the ``fitted`` targets."""
+        people = np.flatnonzero(self.panel.present[:, period])
+        rows, m = np.arange(len(people)), {}
         if fitted:
-            fold = self._fold[people]
-            held_out = out_of_fold(fold, [means[fold == k] for k, (means, _) in enumerate(by_fold)])
-            self._m |= {(period, one): own for one, own in zip(fitted, held_out.T, strict=True)}
-            for tables, (_, table) in zip(self._tables["outcome"], by_fold, strict=True):
-                tables.append(table)
+            means, tables = zip(*by_fold, strict=True)
+            m = dict(zip(fitted, np.moveaxis(means, -1, 0), strict=True))
+            self.tables["outcome"].append(list(tables))
+        self.q = np.full((*self.q.shape[:2], len(targets)), np.nan)
+        for k, target in enumerate(targets):
+            treatment, at_assigned = self.treatment[target.strategy, people, period], 0.0
+            if target in m:
+                at_assigned = m[target][:, rows, treatment]
+                self.m[period, target] = at_assigned[self.fold[people], rows]
+            hazards = self.hazards[:, people, period, treatment]
+            self.q[:, people, k] = with_hazards(hazards, target.cause, at_assigned)
 
     def probe(self, period: int, targets: list[Target], fitted: list[Target]) -> None:
         """Record how far the folds disagree on the period's Q, and on its probabilities."""
-        probes, present = probe_rows(len(self._fold)), self._present[:, period]
-        rows = probes[present[probes]]
-        if not len(rows):
-            return
-        cells = [one.strategy for one in targets], rows[:, None], period
-        treated, p_known, p_uncensored = self._pooled.probed[
-            :, :, np.flatnonzero(present[probes])[:, None], period, self._treatment[cells]
-        ]
-        probed = {
-            "outcome": np.array([q[present.cumsum()[rows] - 1] for q in self._q]),
-            "treated": np.where(self._as_observed[cells], 1.0, treated),
-            "uncensored": p_known * np.where([one in fitted for one in targets], p_uncensored, 1.0),
-        }
-        if error := fit_error(probed, rows):
-            for one, products in zip(targets, error.products.T, strict=True):
-                self._errors[period, one] = FitError(rows, products[:, None])
+        positions = np.flatnonzero(self.panel.present[self.probes, period])
+        rows = self.probes[positions]
+        for k, target in enumerate(targets if len(rows) else []):
+            cells = target.strategy, rows, period
+            treated, p_known, p_uncensored = self.probed[
+                :, :, positions, period, self.treatment[cells], None
+            ]
+            as_observed = self.strategies.assigned_treatment[cells][:, None] < 0
+            probed = {
+                "outcome": self.q[:, rows, k, None],
+                "treated": np.where(as_observed, 1.0, treated),
+                "uncensored": p_known * p_uncensored if target in fitted else p_known,
+            }
+            if error := fit_error(probed, rows):
+                self.errors[period, target] = error
 
     def fits(self, arms: list[int], flags: dict[str, Any]) -> SequentialFits:
-        pooled, fold = self._pooled, self._fold
-        hazards = out_of_fold(fold, [own[fold == k] for k, own in enumerate(pooled.hazards)])
-        tables = {name: list(map(pd.concat, own)) for name, own in self._tables.items() if own[0]}
-        fits = StrategyFits(*pooled[:3], hazards, self._m, self._errors)
+        observed = self.panel.treatment[None, ..., None]
+        censoring = np.take_along_axis(self.probabilities[1:], observed, axis=-1)[..., 0]
+        hazards = self.hazards[self.fold, np.arange(len(self.fold))]
+        fits = StrategyFits(self.probabilities[0].copy(), *censoring, hazards, self.m, self.errors)
+        tables = {
+            name: list(map(pd.concat, zip(*own, strict=True))) for name, own in self.tables.items()
+        }
         of = dict.fromkeys(arms, fits)
-        return SequentialFits(of, fold=fold, selection=selection_table(tables), **flags)
+        return SequentialFits(of, fold=self.fold, selection=selection_table(tables), **flags)
 
 
-@dataclass(frozen=True)
-class _Regression:
-    """Fits one period's M for every target on all who continue, and predicts it for every row.
+# Each row's treatment, and the number of levels.
+_Treatment = tuple[IntArray, int]
 
-    Of many ``horizons`` only a few are fitted, evenly spaced and including the last. Each other
+
+def _regress(
+    model: Model,
+    treatment: _Treatment,
+    responses: list[FloatArray],
+    targets: list[Target],
+    logistic: bool,
+    split: Split,
+) -> tuple[FloatArray, pd.DataFrame]:
+    """One period's M for every row, treatment and target, fitted to all who continue.
+
+    Of many horizons only a few are fitted, evenly spaced and including the last. Each other
     response is nearly a linear combination of theirs, and gets that combination of their fits.
     """
+    y, horizons = responses[split.repeat][split.fold], [one.horizon for one in targets]
+    split, distinct = training_on_any(split, ~np.isnan(y[:, 0])), np.unique(horizons)
+    most = max(constants.FEWEST_HORIZONS, round(len(y) ** constants.HORIZON_GROWTH))
+    spaced = distinct[np.linspace(0, len(distinct) - 1, most).round().astype(int)]
+    chosen = np.isin(horizons, spaced)
+    # A final outcome is one column, which all the strategies share.
+    shared = y if chosen.all() else y[:, chosen]
+    means, table = model.predict_several(shared, *treatment, split, logistic=logistic)
+    if not chosen.all():
+        train = y[split.train]
+        combinations = np.linalg.lstsq(train[:, chosen], train)[0]
+        combinations[:, chosen] = np.eye(chosen.sum())
+        means = (means @ combinations).clip(0, 1)
+    return np.broadcast_to(means, (*means.shape[:2], len(targets))), table
 
-    model: Model
-    treatment: IntArray
-    n_levels: int
-    in_unit_interval: bool
-    assigned: IntArray
-    continuing: BoolArray
-    horizons: IntArray
-    responses: list[list[FloatArray]]
 
-    def __call__(self, split: Split) -> tuple[FloatArray, pd.DataFrame]:
-        known = self.responses[split.repeat][split.fold]
-        y = np.full((len(self.treatment), known.shape[1]), np.nan)
-        y[self.continuing] = known
-        split, horizons = training_on_any(split, self.continuing), np.unique(self.horizons)
-        most = max(constants.FEWEST_HORIZONS, round(len(y) ** constants.HORIZON_GROWTH))
-        spaced = horizons[np.linspace(0, len(horizons) - 1, most).round().astype(int)]
-        chosen = np.isin(self.horizons, spaced)
-        # A final outcome is one column, which all the strategies share.
-        means, table = self.model.predict_several(
-            y if chosen.all() else y[:, chosen],
-            self.treatment,
-            self.n_levels,
-            split,
-            logistic=self.in_unit_interval,
-        )
-        if not chosen.all():
-            train = y[split.train]
-            combinations = np.linalg.lstsq(train[:, chosen], train)[0]
-            combinations[:, chosen] = np.eye(chosen.sum())
-            means = (means @ combinations).clip(0, 1)
-        means = np.broadcast_to(means, (*means.shape[:2], self.assigned.shape[1]))
-        return np.take_along_axis(means, self.assigned[:, None], axis=1)[:, 0], table
+def _fit_pooled(
+    study: Study,
+    panel: Panel,
+    X: FloatArray,
+    folds: IntArray,
+    options: FittingOptions,
+    repeats: list[_Repeat],
+) -> dict[str, Any]:
+    """Fit treatment, censoring and the hazards, for the ``repeats``. Return `approximations`."""
+    period, person = np.nonzero(panel.present.T)
+    treatment, ending = panel.treatment[person, period], panel.ending[person, period]
+    known, continuing = ending != CENSORED, continues(study, panel)[person, period]
+    before = np.where(period > 0, panel.treatment[person, period - 1], -1)
+    # Each fit's nuisance, its place in a `_Repeat`, its response, and the rows that have one.
+    # Treatment is fitted apart in the first period and after each level, because starting a
+    # treatment and continuing it have different causes.
+    wanted = [("propensity", 0, treatment, before == k) for k in range(-1, len(panel.levels))]
+    wanted += [("censoring", 1, known, period >= 0), ("censoring", 2, continuing, ending == 0)]
+    wanted += [("hazard", k, ending == k + 1, known) for k in range(len(panel.causes))]
+    learners = {
+        "propensity": (options.propensity_learner, "propensity_learner"),
+        "censoring": (options.observation_learner, "censoring_learner"),
+        "hazard": (options.outcome_learner, "outcome_learner"),
+    }
+    models, used, jobs = Models(study_of_rows(study, person, X), options), {}, {}
+    arms, is_probe = (treatment, len(panel.levels)), np.isin(person, repeats[0].probes)
+    for k, (name, place, y, rows) in enumerate(wanted):
+        if name != "hazard" and not (rows := _in_varied_periods(y, rows, period)).any():
+            continue
+        if name not in used:
+            used[name] = models.choose(*learners[name])
+        model = _case_control(used[name], y, rows, len(study.arm))
+        jobs[name, place, k] = partial(_fit_person_periods, name, model, y, rows, arms, is_probe)
+    if jobs:
+        results = cross_fit(jobs, Folds(folds, person), options, "Treatment and censoring")
+        for repeat, fitted in zip(repeats, results, strict=True):
+            for (name, place, _), by_fold in fitted.items():
+                repeat.add_pooled(name, place, by_fold, isinstance(used[name], OwnModel))
+    return approximations(used.values())
+
+
+def _fit_person_periods(
+    name: str,
+    model: Model,
+    y: Any,
+    own: BoolArray,
+    treatment: _Treatment,
+    is_probe: BoolArray,
+    split: Split,
+) -> FoldPredictions:
+    """A hazard at every row; or a probability, at its ``own`` rows that are held out or probed."""
+    if name == "hazard":
+        had = np.where(own, y, np.nan)
+        fit = model.fit_means(had, *treatment, split, logistic=True, short_stacked=True)
+        return fit.to_stack(np.arange(len(y)))
+    split = training_on_any(split, own)
+    if name == "propensity":
+        fit = model.fit_probabilities(*treatment, split)
+    else:
+        fit = model.fit_observed(y, *treatment, split)
+    rows = np.union1d(split.test, np.flatnonzero(own & is_probe))
+    if not len(rows):
+        return FoldPredictions(rows, np.empty((0, treatment[1])), fit.selection)
+    return fit.to_stack(rows)
+
+
+def _in_varied_periods(values: Any, rows: BoolArray, period: IntArray) -> BoolArray:
+    """Those of the ``rows`` in whose period the ``values`` differ."""
+    varies = pd.Series(values[rows]).groupby(period[rows]).nunique() > 1
+    return rows & np.isin(period, varies.index[varies])
+
+
+def _case_control(model: Model, y: Any, own: BoolArray, n_people: int) -> Model:
+    """The package's own model, on a weighted sample of the rows with the commonest value of ``y``.
+
+    In most person-periods nothing happens, and those rows say little. The sample has several of
+    them for each other row, and at least as many as there are people.
+    """
+    if not isinstance(model, OwnModel):
+        return model
+    controls = own & (y == np.bincount(y[own]).argmax())
+    wanted = max(constants.CONTROLS_PER_CASE * np.sum(own & ~controls), n_people)
+    # In a large study the fitter takes a sample of its own, which counts towards this one.
+    share = wanted / controls.sum() * len(y) / model.fitter.n_fitted
+    if share >= 1:
+        return model
+    # The bases' seed is not the user's, which may also have simulated the covariates.
+    sampled = np.random.default_rng(model.fitter.bases.seed).random(len(y)) < share
+    weights = np.where(controls, sampled / share, 1.0)
+    return replace(model, weights=weights if model.weights is None else weights * model.weights)
