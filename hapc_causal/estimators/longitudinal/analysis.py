@@ -7,7 +7,7 @@ period. A follower's weight is one over the probability of having passed every s
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, lru_cache, reduce
+from functools import cache, cached_property, lru_cache, partial, reduce
 from itertools import product
 from operator import add
 from typing import Any, NamedTuple, Self
@@ -69,11 +69,11 @@ def stages(
 ) -> Iterator[Stage]:
     """One strategy's stages, in order. With no ``fits``, every probability is 1."""
     people, continuing = np.arange(len(study.arm)), continues(study, panel)
-    following: BoolArray = np.ones(len(people), dtype=bool)
-    cumulative: FloatArray = np.ones(len(people))
+    following = panel.present[:, 0]
+    cumulative = certain = np.ones(len(people))
     for period, assigned in enumerate(assigned_treatment.T):
         adherent = (assigned < 0) | (assigned == panel.treatment[:, period])
-        p_assigned = p_event_known = p_uncensored = np.ones(len(people))
+        p_assigned = p_event_known = p_uncensored = certain
         if fits is not None:
             p_assigned = np.where(assigned < 0, 1.0, fits.propensity[people, period, assigned])
             p_event_known = np.where(adherent, fits.p_event_known[:, period], 1.0)
@@ -82,19 +82,18 @@ def stages(
             passed = following & adherent & (panel.ending[:, period] != CENSORED)
             cumulative = cumulative * (probability := p_assigned * p_event_known)
             yield Stage(period, True, True, following, passed, probability, cumulative)
-            following, p_assigned = passed & (panel.ending[:, period] == 0), np.ones(len(people))
+            following, p_assigned = passed & (panel.ending[:, period] == 0), certain
         passed = following & adherent & continuing[:, period]
         cumulative = cumulative * (probability := p_assigned * p_uncensored)
         yield Stage(period, False, not panel.causes, following, passed, probability, cumulative)
         following = passed
 
 
-def _truncate_each_factor(chain: Iterable[Stage], bound: float) -> Iterator[Stage]:
-    """Truncate each stage's own probability. Their product may still fall below the bound."""
-    cumulative = np.ones(1)
-    for stage in chain:
-        cumulative = cumulative * np.maximum(stage.probability, bound)
-        yield stage._replace(cumulative=cumulative)
+def _until(chain: Iterable[Stage], horizon: int) -> list[Stage]:
+    """What follows the first stage of the ``horizon`` has no bearing on the outcome by then."""
+    return [
+        one for one in chain if one.period < horizon or (one.period == horizon and one.opens_period)
+    ]
 
 
 def entering_weights(weights: FloatArray, chain: list[Stage]) -> Iterator[FloatArray]:
@@ -139,49 +138,6 @@ def last_followed(study: Study, panel: Panel, strategies: Strategies) -> list[in
         else:
             last.append(stage.period - 1 if stage.opens_period else stage.period)
     return last
-
-
-def strategy_mean(
-    study: Study,
-    panel: Panel,
-    treatment: IntArray,
-    fits: StrategyFits | None,
-    chain: Sequence[Stage],
-    bound: float,
-    weights: FloatArray,
-    target: Target,
-) -> InfluenceEstimate:
-    """Target the regressions backwards in time. With no ``fits``, each of them is a constant.
-
-    Truncating the cumulative probability at ``bound`` steadies the estimate, but understates its
-    variance. So the `Part`s, which give every variance but "influence", truncate only each factor.
-    """
-    span = (0.0, 1.0)
-    if not panel.causes:
-        span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
-    last = max(
-        k for k, one in enumerate(chain) if one.opens_period and one.period <= target.horizon
-    )
-    own = list(_truncate_each_factor(chain[: last + 1], bound))
-    q_next = np.zeros(len(weights)) if panel.causes else study.outcome
-    corrections, parts, bias = np.zeros(len(weights)), [], 0.0
-    for stage, entering in reversed(list(zip(own, entering_weights(weights, own), strict=True))):
-        period, y = stage.period, q_next
-        people, fit = np.flatnonzero(panel.present[:, period]), np.full(len(y), np.mean(span))
-        if stage.of_events:
-            y = panel.had(target.cause)[:, period] + (panel.ending[:, period] == 0) * q_next
-        if fits is not None and stage.of_events:
-            hazards = fits.hazards[people, period, treatment[people, period]]
-            fit[people] = with_hazards(hazards, target.cause, q_next[people])
-        elif fits is not None:
-            fit[people] = fits.m[period, target]
-        step = Step.of(fit, y, weights * stage.weights(bound), weights, span)
-        corrections += step.h * step.residuals
-        parts.append(step.part(entering, weights * stage.weights()))
-        q_next = step.fit
-        if fits is not None and stage.opens_period and (error := fits.errors.get((period, target))):
-            bias += error.bias(entering, [0]) * entering.sum() / weights.sum()
-    return replace(sequential_mean(q_next, weights, corrections, parts), bias=bias)
 
 
 # For a repeat, a strategy and a cause: the risk by the end of each period.
@@ -254,12 +210,11 @@ class LongitudinalAnalysis(OverTime):
         return {"id": self.panel.ids.array} | weights
 
     def informative(self, arm: int) -> BoolArray:
-        return self._followers[arm][-1]
+        return self.final_weights(arm) > 0
 
     def weighted_outcomes(self, arm: int, at: Any) -> tuple[FloatArray, FloatArray]:
-        if at is None:
-            return super().weighted_outcomes(arm, at)
-        return self._had(at), self.study.row_weights * self._followers[arm][at.time]
+        outcome = self.study.outcome if at is None else self._had(at)
+        return outcome, self.study.row_weights * (self.final_weights(arm, at) > 0)
 
     def groups(self, among: Population) -> Groups:
         arms = self.strategies.arms
@@ -291,20 +246,23 @@ class LongitudinalAnalysis(OverTime):
         periods = min((one.periods for one in analyses), key=len)
         return [replace(one, periods=periods) for one in analyses]
 
-    def chain(self, strategy: int, repeat: int | None = None) -> list[Stage]:
-        """The stages up to the last period. With no ``repeat``, every probability is 1."""
-        fits = None if repeat is None else self._fits(strategy, repeat)
+    def chain(self, strategy: int, repeat: int) -> list[Stage]:
+        """The stages up to the last that bears on the outcome by the last period."""
+        fits = self.repeats[repeat].of[strategy] if self.adjusted else None
         whole = stages(self.study, self.panel, self.strategies.assigned_treatment[strategy], fits)
-        return [stage for stage in whole if stage.period <= self.periods[-1]]
+        return _until(whole, self.periods[-1])
 
     @cached_property
-    def period_weights(self) -> list[FloatArray]:
-        """Each strategy's truncated weights by period and person, without sampling weights."""
-        return list(map(self._period_weights, self.strategies.arms))
+    def period_weights(self) -> FloatArray:
+        """Truncated weights by strategy, period and person, without sampling weights."""
+        total = np.zeros((len(self.bounds), self.periods[-1] + 1, len(self.study.arm)))
+        for strategy, stage in self._period_stages():
+            total[strategy, stage.period] += stage.weights(self.bounds[strategy])
+        return total / len(self.repeats)
 
     def final_weights(self, strategy: int, at: Horizon | None = None) -> FloatArray:
         """Each follower's weight when their outcome became known."""
-        weights = self.period_weights[strategy][: None if at is None else at.time + 1]
+        weights = self.period_weights[strategy, : None if at is None else at.time + 1]
         earlier = weights[:-1] * self.panel.had(None).T[: len(weights) - 1]
         return weights[-1] + earlier.sum(axis=0)
 
@@ -312,68 +270,50 @@ class LongitudinalAnalysis(OverTime):
     def followers(self) -> pd.DataFrame:
         """The table of `LongitudinalDiagnostics.followers`, with positions for labels."""
         rows = []
-        for (strategy, bound), repeat in product(enumerate(self.bounds), range(len(self.repeats))):
-            for stage in self._period_stages(strategy, repeat):
-                weights = self.study.row_weights * stage.weights(bound)
-                untruncated = self.study.row_weights * stage.weights()
-                untruncated /= untruncated.sum() or 1.0
-                truncated = stage.passed & (stage.cumulative < bound)
-                rows.append(
-                    {
-                        "strategy": strategy,
-                        "period": stage.period,
-                        "at_risk": self.panel.present[:, stage.period].sum(),
-                        "followers": stage.passed.sum(),
-                        "effective_size": effective_size(weights) if weights.any() else 0.0,
-                        "n_floored": truncated.sum(),
-                        "floored_weight_share": untruncated @ truncated,
-                        "largest_weight_share": weights.max() / (weights.sum() or 1.0),
-                    }
-                )
+        for strategy, stage in self._period_stages():
+            weights = self.study.row_weights * stage.weights(self.bounds[strategy])
+            untruncated = self.study.row_weights * stage.weights()
+            truncated = stage.passed & (stage.cumulative < self.bounds[strategy])
+            rows.append(
+                {
+                    "strategy": strategy,
+                    "period": stage.period,
+                    "at_risk": self.panel.present[:, stage.period].sum(),
+                    "followers": stage.passed.sum(),
+                    "effective_size": effective_size(weights) if weights.any() else 0.0,
+                    "n_floored": truncated.sum(),
+                    "floored_weight_share": untruncated @ truncated / (untruncated.sum() or 1.0),
+                    "largest_weight_share": weights.max() / (weights.sum() or 1.0),
+                }
+            )
         return pd.DataFrame(rows).groupby(["strategy", "period"], as_index=False).mean()
 
-    def _period_stages(self, strategy: int, repeat: int | None = None) -> list[Stage]:
-        return [stage for stage in self.chain(strategy, repeat) if stage.opens_period]
-
-    def _period_weights(self, strategy: int) -> FloatArray:
-        total, bound = np.zeros(1), self.bounds[strategy]
-        for repeat in range(len(self.repeats)):
-            total = total + [one.weights(bound) for one in self._period_stages(strategy, repeat)]
-        return total / len(self.repeats)
-
-    @cached_property
-    def _followers(self) -> list[BoolArray]:
-        """By period and person: who had followed a strategy until then, or until their event."""
-        found = []
-        for strategy in self.strategies.arms:
-            passed = np.array([one.passed for one in self._period_stages(strategy)])
-            ended = passed & self.panel.had(None).T[: len(passed)]
-            found.append(passed | np.logical_or.accumulate(ended))
-        return found
+    def _period_stages(self) -> Iterator[tuple[int, Stage]]:
+        """Each strategy with the first stage of each period, in each repeat."""
+        for strategy, repeat in product(self.strategies.arms, range(len(self.repeats))):
+            yield from ((strategy, one) for one in self.chain(strategy, repeat) if one.opens_period)
 
     @cached_property
     def _curves(self) -> _Curves:
         return {}
 
+    @cached_property
+    def _treatment(self) -> IntArray:
+        return self.strategies.treatment(self.panel.treatment)
+
     def _had(self, at: Horizon) -> FloatArray:
         return 1.0 * self.panel.had(at.cause)[:, : at.time + 1].max(axis=1)
-
-    def _fits(self, strategy: int, repeat: int) -> StrategyFits | None:
-        return self.repeats[repeat].of[strategy] if self.adjusted else None
 
     def _means(
         self, repeat: int, weights: FloatArray, curves: _Curves
     ) -> Callable[[int, Horizon | None], InfluenceEstimate]:
         """A function for each mean. Risk curves are made monotone by isotonic regression."""
-        panel, treatment = self.panel, self.strategies.treatment(self.panel.treatment)
-        chain = cache(lambda strategy: self.chain(strategy, repeat))
+        chain = cache(partial(self.chain, repeat=repeat))
 
         # Each estimate holds two arrays for every stage, so only one period's are cached.
-        @lru_cache(len(self.strategies.arms) * max(len(panel.causes), 1))
+        @lru_cache(len(self.bounds) * max(len(self.panel.causes), 1))
         def targeted(target: Target) -> InfluenceEstimate:
-            k = target.strategy
-            data = self.study, panel, treatment[k], self._fits(k, repeat), chain(k), self.bounds[k]
-            return strategy_mean(*data, weights, target)
+            return self._target(target, repeat, chain(target.strategy), weights)
 
         def monotone(strategy: int, cause: int, period: int) -> float:
             if not self.adjusted:
@@ -395,3 +335,42 @@ class LongitudinalAnalysis(OverTime):
             return with_outcomes(replace(total, value=float(value)), self._had(at), followers)
 
         return mean
+
+    def _target(
+        self, target: Target, repeat: int, chain: list[Stage], weights: FloatArray
+    ) -> InfluenceEstimate:
+        """Target the regressions backwards in time. Unadjusted, each of them is a constant.
+
+        Truncating the cumulative probability steadies the estimate, but understates its variance.
+        So the `Part`s, which give every variance but "influence", truncate only each factor.
+        """
+        panel, fits = self.panel, self.repeats[repeat].of[target.strategy]
+        q_next, span = np.zeros(len(weights)), (0.0, 1.0)
+        if not panel.causes:
+            q_next = self.study.outcome
+            span = np.nanmin(q_next), np.nanmax(q_next)
+        own, cumulative, bound = [], np.ones(1), self.bounds[target.strategy]
+        for stage in _until(chain, target.horizon):
+            cumulative = cumulative * stage.probability.clip(bound)
+            own.append(stage._replace(cumulative=cumulative))
+        corrections, parts, bias = np.zeros(len(weights)), [], 0.0
+        for stage, entering in reversed(
+            list(zip(own, entering_weights(weights, own), strict=True))
+        ):
+            period, y = stage.period, q_next
+            people, fit = np.flatnonzero(panel.present[:, period]), np.full(len(y), np.mean(span))
+            if stage.of_events:
+                y = panel.had(target.cause)[:, period] + (panel.ending[:, period] == 0) * q_next
+            if self.adjusted and stage.of_events:
+                treatment = self._treatment[target.strategy, people, period]
+                hazards = fits.hazards[people, period, treatment]
+                fit[people] = with_hazards(hazards, target.cause, q_next[people])
+            elif self.adjusted:
+                fit[people] = fits.m[period, target]
+            step = Step.of(fit, y, weights * stage.weights(bound), weights, span)
+            corrections += step.h * step.residuals
+            parts.append(step.part(entering, weights * stage.weights()))
+            q_next, error = step.fit, fits.errors.get((period, target))
+            if self.adjusted and stage.opens_period and error:
+                bias += error.bias(entering, [0]) * entering.sum() / weights.sum()
+        return replace(sequential_mean(q_next, weights, corrections, parts), bias=bias)

@@ -54,7 +54,7 @@ def few_followers(
     study, panel, found = analysis.study, analysis.panel, []
     end = analysis.periods[-1] if at is None else at.time
     for strategy in strategies:
-        by_period = study.row_weights * rows * analysis.period_weights[strategy][: end + 1]
+        by_period = study.row_weights * rows * analysis.period_weights[strategy, : end + 1]
         # If the last followers all had an event, every later risk rests on them.
         last = int(np.flatnonzero(by_period.any(axis=1)).max(initial=0))
         if by_period.any() and (size := effective_size(by_period[last])) < _FEW_FOLLOWERS:
@@ -84,8 +84,6 @@ def _heavy_truncation(analysis: LongitudinalAnalysis) -> list[Note]:
 def _poor_overlap(analysis: LongitudinalAnalysis, strategy: int) -> list[Note]:
     """Histories after which hardly anyone has the assigned treatment."""
     weights, chain = analysis.study.row_weights, analysis.chain(strategy, 0)
-    if analysis.panel.causes:
-        chain = chain[:-1]  # Censoring after the last horizon does not matter.
     bound = min(vanishing_bound(len(weights)), analysis.bounds[strategy] or 1.0)
     shares = [
         entering @ (stage.probability < bound) / weights.sum()
@@ -154,15 +152,11 @@ class LongitudinalDiagnostics(Checks):
             A row for each ``strategy``, ``period`` and ``id`` of a follower. The ``weight`` is one
             over the truncated probability of having followed so far, with no sampling weight.
         """
-        analysis, tables = self._analyses[0], []
-        for strategy in analysis.strategies.arms:
-            weights = analysis.period_weights[strategy]
-            period, person = np.nonzero(weights)
-            ids, own = analysis.panel.ids.array[person], weights[period, person]
-            tables.append(
-                pd.DataFrame({"strategy": strategy, "period": period, "id": ids, "weight": own})
-            )
-        return self._labelled(pd.concat(tables, ignore_index=True))
+        analysis = self._analyses[0]
+        strategy, period, person = cells = np.nonzero(analysis.period_weights)
+        ids, weights = analysis.panel.ids.array[person], analysis.period_weights[cells]
+        table = pd.DataFrame({"strategy": strategy, "period": period, "id": ids, "weight": weights})
+        return self._labelled(table)
 
     def balance(self) -> pd.DataFrame:
         """Compare the baseline covariates of the strategies' followers, as Table 1 does.
