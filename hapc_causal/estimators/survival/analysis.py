@@ -16,7 +16,7 @@ from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby, permutations, product
 from typing import Any, Self
 
@@ -32,19 +32,18 @@ from hapc_causal.causal.intervals import with_outcomes
 from hapc_causal.causal.weights import effective_size
 from hapc_causal.data.notes import Level, listing
 from hapc_causal.data.study import Study
-from hapc_causal.estimators.survival.entry import entry_probabilities, periods_with_entry
+from hapc_causal.estimators.survival.entry import TINY, ArmWithEntry
 from hapc_causal.estimators.survival.follow_up import FollowUp
 from hapc_causal.estimators.survival.hazards import (
+    Arm,
     Grid,
     Hazard,
     HazardFits,
     Period,
     WeightedPeriod,
-    censoring_at,
-    weighted_periods,
 )
 
-_LARGEST_SHIFT, _EPS = 64.0, np.finfo(float).eps
+_LARGEST_SHIFT = 64.0
 
 
 @dataclass(frozen=True)
@@ -77,52 +76,41 @@ class Cumulative:
 class ArmAtTime:
     """One arm's targeted risks and times lost, up to one time.
 
-    ``rows`` are the arm's. Every row of the study has three weights: its sampling weight, in
-    ``weights``; that over g, in ``inverse_propensity``; and that over g G, in ``ip_weights``. The
-    last two are 0 outside the arm, and the last is 0 for a row that was censored earlier.
+    Every row of the study has its G then, in ``p_uncensored``, and its sampling weight over g G, in
+    ``ip_weights``. That is 0 outside the arm, and for a row that was censored earlier.
     """
 
     risks: Cumulative
     times_lost: Cumulative
-    weights: FloatArray
-    rows: IntArray
-    inverse_propensity: FloatArray
+    arm: Arm
+    p_uncensored: FloatArray
     ip_weights: FloatArray
 
     def estimate(self, cause: int | None, *, area: bool) -> InfluenceEstimate:
         """The risk of a cause (``None``: of any), or with ``area`` the time lost to it."""
-        total = self.times_lost if area else self.risks
+        total, weights = self.times_lost if area else self.risks, self.arm.weights
         causes = slice(None) if cause is None else [cause]
-        mean = InfluenceEstimate.mean(total.fitted[causes].sum(axis=0), self.weights)
-        seen = total.seen[causes].sum() / self.weights.sum()
-        correction = np.zeros(len(self.weights))
+        mean = InfluenceEstimate.mean(total.fitted[causes].sum(axis=0), weights)
+        seen = total.seen[causes].sum() / weights.sum()
+        correction = np.zeros(len(weights))
         if seen == 0 or (not area and mean.value > 1 - 1e-9):
             # Nobody had the event, or everybody did, so the influence curve is zero.
             return InfluenceEstimate(
                 float(seen > 0), correction, (Part(correction, self.ip_weights),)
             )
-        correction[self.rows] = total.correction[causes].sum(axis=0) / self.weights.mean()
+        correction[self.arm.rows] = total.correction[causes].sum(axis=0) / weights.mean()
         # Targeting implies Hájek normalisation: a division by the realised sum of the weights.
-        residuals = Part(correction * mean.value / seen, self.inverse_propensity)
+        residuals = Part(correction * mean.value / seen, self.arm.inverse_propensity)
         return InfluenceEstimate(mean.value, mean.influence + correction, (*mean.parts, residuals))
 
 
-def targeted_curves(
-    periods: Iterator[WeightedPeriod],
-    fits: HazardFits,
-    arm: int,
-    weights: FloatArray,
-    bound: float,
-    times: Iterable[float],
-) -> Iterator[ArmAtTime]:
+def targeted_curves(arm: Arm, times: Iterable[float]) -> Iterator[ArmAtTime]:
     """The arm's estimates at each of ``times``, which increase."""
-    steps = _target(periods, fits, arm, weights)
+    steps = _target(arm)
     step = next(steps)
-    rows, inverse_propensity = step.period.rows, np.zeros(len(weights))
-    inverse_propensity[rows] = weights[rows] / fits.propensity[rows, arm].clip(max(bound, _EPS))
     # The totals up to `start`, which is where the period of `step` begins.
-    start, risks = 0.0, step.increment(np.zeros(len(step.period.times)))
-    lost, ip_weights = risks, inverse_propensity.copy()
+    start, ip_weights = 0.0, np.zeros(len(arm.weights))
+    risks = lost = step.increment(0 * step.period.times)
 
     def up_to(time: float) -> tuple[Cumulative, Cumulative]:
         since = time - step.period.times
@@ -130,12 +118,15 @@ def targeted_curves(
         return risks.plus(step.increment(1.0 * (since >= 0))), more_lost
 
     for time in times:
-        while time > step.period.end and (following := next(steps, None)) is not None:
-            risks, lost = up_to(step.period.end)
-            ip_weights[step.period.rows] = step.period.weights_at(time)
-            start, step = step.period.end, following
-        ip_weights[step.period.rows] = step.period.weights_at(time)
-        yield ArmAtTime(*up_to(time), weights, rows, inverse_propensity, ip_weights.copy())
+        while True:
+            period = step.period
+            ip_weights[period.rows] = period.weights_at(time)
+            if time <= period.end or (following := next(steps, None)) is None:
+                break
+            risks, lost = up_to(period.end)
+            start, step = period.end, following
+        p_uncensored = period.at_start * period.staying(time)
+        yield ArmAtTime(*up_to(time), arm, p_uncensored, ip_weights.copy())
 
 
 @dataclass(frozen=True)
@@ -145,7 +136,7 @@ class _Step:
     The arm's rows are in order of time, so those that entered the period are the last of them.
     """
 
-    period: Period
+    period: WeightedPeriod
     hazards: FloatArray
     survival: FloatArray
     own_hazards: FloatArray
@@ -162,24 +153,18 @@ class _Step:
         return Cumulative(fitted, correction, seen @ self.period.weights)
 
 
-def _target(
-    periods: Iterator[WeightedPeriod], fits: HazardFits, arm: int, weights: FloatArray
-) -> Iterator[_Step]:
-    survival: FloatArray = np.ones(len(weights))
-    for k, weighted in enumerate(periods):
-        period = weighted.period
-        if k == 0:
-            rows = period.rows
-            correction_to_s: FloatArray = np.zeros(len(rows))
+def _target(arm: Arm) -> Iterator[_Step]:
+    rows, n = arm.rows, len(arm.weights)
+    survival, correction_to_s = np.ones(n), np.zeros(len(rows))
+    for k, period in enumerate(arm.periods()):
         entered = slice(-len(period.rows), None)
         _, seen, exposed = period.residual_parts(np.ones(len(period.times)))
-        hazards = np.zeros((len(seen), len(weights)))
-        no_event: FloatArray = np.ones(len(weights))
+        hazards, no_event = np.zeros((len(seen), n)), np.ones(n)
         for cause, total in enumerate(seen @ period.weights):
             if total > 0:
                 loadings = -correction_to_s
                 loadings[entered] += period.weights * exposed[cause]
-                odds = fits.hazards[cause].odds(arm, k)
+                odds = arm.odds(cause, k)
                 odds *= _odds_ratio(odds[rows], loadings * no_event[rows], total)
                 hazards[cause] = no_event * odds / (1 + odds)
                 no_event = no_event / (1 + odds)
@@ -253,7 +238,7 @@ def latest_followed(study: Study, follow_up: FollowUp, rows: BoolArray | None = 
         uncensored = arm.uncensored(arm.times)
         if follow_up.delayed:
             # Entrants replace the censored, so compare the share under observation with its peak.
-            inverse = arm.inverse_observed.clip(_EPS)
+            inverse = arm.inverse_observed.clip(TINY)
             uncensored = np.minimum.accumulate(inverse) / inverse
         enough = (uncensored >= LEAST_UNCENSORED) & (
             (at_risk >= FEWEST_AT_RISK) | (uncensored >= 0.5)
@@ -263,20 +248,20 @@ def latest_followed(study: Study, follow_up: FollowUp, rows: BoolArray | None = 
     return latest
 
 
-def _latest_modelled(periods: Iterable[WeightedPeriod], weights: FloatArray, start: float) -> float:
+def _latest_modelled(arm: Arm) -> float:
     """The latest time at which few rows, had they been in this arm, are almost surely censored."""
 
-    def unsupported(weighted: WeightedPeriod, time: float) -> bool:
-        lost = weighted.uncensored(time) < LEAST_UNCENSORED
-        return bool(np.average(lost, weights=weights) > MOST_UNSEEN)
+    def unsupported(time: float) -> bool:
+        lost = period.at_start * period.staying(time) < LEAST_UNCENSORED
+        return np.average(lost, weights=arm.weights) > MOST_UNSEEN
 
-    latest = start
-    for weighted in periods:
-        times = weighted.period.times
-        if len(times) and unsupported(weighted, times[-1]):
-            first = bisect_left(times, True, key=partial(unsupported, weighted))
+    latest = arm.follow_up.start
+    for period in arm.periods():
+        times = period.times
+        if len(times) and unsupported(times[-1]):
+            first = bisect_left(times, True, key=unsupported)
             return _tidy(times[first - 1] if first else latest)
-        latest = times[-1] if len(times) else latest
+        latest = times.max(initial=latest)
     return np.inf
 
 
@@ -314,8 +299,6 @@ def _tidy(time: float) -> float:
     return float(Context(prec=4, rounding=ROUND_FLOOR).create_decimal(repr(float(time))))
 
 
-# In each repeat, each arm's targeted curves at one time.
-_ByRepeat = list[dict[int, ArmAtTime]]
 _MOST_CURVE_TIMES = 100
 
 
@@ -360,11 +343,11 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
         by_time = {time: list(own) for time, own in groupby(keys, lambda key: key.at.time)}
         subgroup = None if rows.all() else rows
         refuse_late_times(self.study, self.follow_up, np.array(list(by_time)), subgroup)
-        arms = self.study.arms if subgroup is None else sorted({key.arm for key in keys})
-        curves = self._curves(list(by_time), arms, subgroup)
-        for own, by_repeat in zip(by_time.values(), curves, strict=True):
+        curves = {key.arm: self._curves(key.arm, list(by_time), subgroup) for key in keys}
+        for own in by_time.values():
+            now = {arm: next(curve) for arm, curve in curves.items()}
             for key in own:
-                yield [self._mean(key.at, by_arm[key.arm]) for by_arm in by_repeat]
+                yield [self._mean(key.at, one) for one in now[key.arm]]
 
     def weighted_outcomes(self, arm: int, at: Any) -> tuple[FloatArray, FloatArray]:
         return self._outcomes(at), self.study.row_weights * (self.study.arm == arm)
@@ -380,8 +363,8 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
 
     def weights(self, estimand: Estimand) -> FloatArray:
         """The inverse probability of the treatment and of being uncensored at the time."""
-        by_arm = (next(self._censoring(arm, [estimand.at.time])) for arm in self.study.arms)
-        return np.sum([weights for _, weights in by_arm], axis=0)
+        by_arm = [next(self._curves(arm, [estimand.at.time])) for arm in self.study.arms]
+        return sum(one.ip_weights for own in by_arm for one in own) / len(self.repeats)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -419,9 +402,9 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
         """For each arm and time: the rows at risk, and the probability of being uncensored."""
         study, follow_up, rows = self.study, self.follow_up, []
         for arm, level in enumerate(study.arm_levels):
-            for time, (p_uncensored, weights) in zip(
-                times, self._censoring(arm, times), strict=True
-            ):
+            for time, repeats in zip(times, self._curves(arm, times), strict=True):
+                p_uncensored = np.mean([one.p_uncensored for one in repeats], axis=0)
+                weights = sum(one.ip_weights for one in repeats)
                 ended = follow_up.had(None, time), follow_up.censored_before(time)
                 marks = follow_up.at_risk(time), *ended
                 counts = [int(marked[study.arm == arm].sum()) for marked in marks]
@@ -433,17 +416,15 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
 
     def latest_supported(self) -> float:
         """The latest time at which enough rows, of every arm and kind, are uncensored."""
-        periods = (self._periods(self.repeats[0], arm) for arm in self.study.arms)
-        weights, start = self.study.row_weights, self.follow_up.start
-        by_arm = (_latest_modelled(own, weights, start) for own in periods)
+        by_arm = (_latest_modelled(self.arm(arm)) for arm in self.study.arms)
         return float(min(latest_followed(self.study, self.follow_up), *by_arm))
 
-    def share_entering_late(self, arm: int) -> float:
-        """The share of rows that in this arm would almost surely have entered after the start."""
-        weights, own = self.study.row_weights, np.flatnonzero(self.study.arm == arm)
-        p = next(entry_probabilities(self.follow_up, self.grid, self.repeats[0], arm, own, weights))
-        rare = p < LEAST_UNCENSORED * np.average(p, weights=weights)
-        return float(np.average(rare, weights=weights))
+    def arm(self, arm: int, repeat: int = 0, rows: BoolArray | None = None) -> Arm:
+        """An arm in one repeat, among all the rows or some."""
+        weights, order = self.study.row_weights * (1 if rows is None else rows), self._order
+        own = order[(self.study.arm[order] == arm) & (weights[order] > 0)]
+        kind, bound = ArmWithEntry if self.follow_up.delayed else Arm, max(self.bounds[arm], TINY)
+        return kind(self.follow_up, self.grid, self.repeats[repeat], arm, own, weights, bound)
 
     def _outcomes(self, at: Horizon) -> FloatArray:
         """Each row's own event, time lost or time free of events, if it was not censored."""
@@ -462,46 +443,22 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
         return with_outcomes(mean, self._outcomes(at), curves.ip_weights, span)
 
     def _curves(
-        self, times: Sequence[float], arms: Sequence[int], rows: BoolArray | None
-    ) -> Iterator[_ByRepeat]:
-        """For each of the increasing ``times``, each repeat's estimates of those ``arms``."""
-        if rows is None and tuple(times) == self.times[-1:] and self._at_last_time:
-            yield self._at_last_time
+        self, arm: int, times: Sequence[float], rows: BoolArray | None = None
+    ) -> Iterator[Sequence[ArmAtTime]]:
+        """For each of the increasing ``times``, the arm's estimates in each repeat."""
+        if rows is None and tuple(times) == self.times[-1:] and arm in self._at_last_time:
+            yield self._at_last_time[arm]
             return
-        weights, bounds = self._weights(rows), self.bounds
-        passes = [
-            {
-                k: targeted_curves(self._periods(fits, k, rows), fits, k, weights, bounds[k], times)
-                for k in arms
-            }
-            for fits in self.repeats
-        ]
-        for time in times:
-            by_repeat = [{arm: next(curve) for arm, curve in own.items()} for own in passes]
+        passes = [targeted_curves(self.arm(arm, k, rows), times) for k in range(len(self.repeats))]
+        for time, *repeats in zip(times, *passes, strict=True):
             if rows is None and time == self.times[-1]:
-                self._at_last_time[:] = by_repeat
-            yield by_repeat
-
-    def _censoring(self, arm: int, times: Sequence[float]) -> Iterator[FloatArray]:
-        """The two arrays of `censoring_at` for each of ``times``, averaged over the repeats."""
-        by_repeat = (censoring_at(self._periods(fits, arm), times) for fits in self.repeats)
-        return (np.mean(pairs, axis=0) for pairs in zip(*by_repeat, strict=True))
-
-    def _periods(
-        self, fits: HazardFits, arm: int, rows: BoolArray | None = None
-    ) -> Iterator[WeightedPeriod]:
-        weights, order = self._weights(rows), self._order
-        own = order[(self.study.arm[order] == arm) & (weights[order] > 0)]
-        periods = periods_with_entry if self.follow_up.delayed else weighted_periods
-        return periods(self.follow_up, self.grid, fits, arm, own, weights, self.bounds[arm])
-
-    def _weights(self, rows: BoolArray | None) -> FloatArray:
-        return self.study.row_weights if rows is None else self.study.row_weights * rows
+                self._at_last_time[arm] = repeats
+            yield repeats
 
     @cached_property
-    def _at_last_time(self) -> _ByRepeat:
+    def _at_last_time(self) -> dict[int, Sequence[ArmAtTime]]:
         """A cache of the curves at the last reported time, which is the one most asked for."""
-        return []
+        return {}
 
     @cached_property
     def _order(self) -> IntArray:

@@ -34,11 +34,18 @@ def survival_cautions(analysis: SurvivalAnalysis) -> list[Note]:
     found = design_cautions(analysis)
     found += time_cautions(analysis, analysis.horizons(), analysis.study.arms)
     if analysis.follow_up.delayed:
-        share, arm = max((analysis.share_entering_late(arm), arm) for arm in analysis.study.arms)
+        share, arm = max((_share_entering_late(analysis.arm(k)), k) for k in analysis.study.arms)
         if share > MOST_UNSEEN:
             found.append(Note("poor_overlap_of_entry", arm=analysis.study.level(arm), share=share))
     last = Horizon(analysis.times[-1], 0)
     return found or dominant_influence(analysis, "risk(time).weights_and_influence()", last)
+
+
+def _share_entering_late(arm: Any) -> float:
+    """The share of rows that in this arm would almost surely have entered after the start."""
+    p = next(arm.entry_probabilities())
+    rare = p < LEAST_UNCENSORED * np.average(p, weights=arm.weights)
+    return np.average(rare, weights=arm.weights)
 
 
 def time_cautions(

@@ -13,15 +13,16 @@ causes' hazards to be consistent. Its bias is still a product of two errors.
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.data.columns import Categories
 from hapc_causal.estimators.survival.follow_up import FollowUp
-from hapc_causal.estimators.survival.hazards import Grid, HazardFits, Period, WeightedPeriod
+from hapc_causal.estimators.survival.hazards import Arm, Grid, WeightedPeriod
 
-_TINY = 1e-12
+TINY = 1e-12
 
 
 def default_start(follow_up: FollowUp, arms: Categories) -> float:
@@ -45,7 +46,7 @@ def default_start(follow_up: FollowUp, arms: Categories) -> float:
     return float(times[enough][0].round(digits))
 
 
-def read_start(follow_up: FollowUp, arms: Categories, option: object) -> float:
+def read_start(follow_up: FollowUp, arms: Categories, option: Any) -> float:
     """The user's ``start``, or the default. Every arm must have somebody at risk then."""
     if option is None:
         return default_start(follow_up, arms)
@@ -70,64 +71,54 @@ def time_to_entry(follow_up: FollowUp, grid: Grid) -> tuple[FollowUp, Grid]:
     return entries, Grid(ends, np.searchsorted(ends, time))
 
 
-def entry_probabilities(
-    follow_up: FollowUp, grid: Grid, fits: HazardFits, arm: int, rows: IntArray, weights: FloatArray
-) -> Iterator[FloatArray]:
-    """Every row's probability, had it been in this arm, of entry by the start and in each period.
+class ArmWithEntry(Arm):
+    """An arm of a study that some rows entered late."""
 
-    The fitted odds are rescaled in each period, so that they agree with the entries of ``rows``.
-    """
-    grid = time_to_entry(follow_up, grid)[1]
-    waiting: FloatArray = np.ones(len(weights))
-    for k in range(len(grid.ends)):
-        now, later = rows[grid.last[rows] == k], rows[grid.last[rows] > k]
-        hazard: FloatArray = np.ones(len(weights))
-        if len(later):
-            odds = fits.hazards[-1].odds(arm, k)
-            odds *= weights[now].sum() / (weights[later] @ odds[later])
-            hazard = odds / (1 + odds)
-        yield waiting * hazard
-        waiting = waiting * (1 - hazard)
+    def entry_probabilities(self) -> Iterator[FloatArray]:
+        """Every row's probability, in this arm, of entry by the start and in each period.
 
+        The fitted odds are rescaled in each period, so that they agree with the arm's own entries.
+        """
+        rows, weights, grid = self.rows, self.weights, time_to_entry(self.follow_up, self.grid)[1]
+        waiting = np.ones(len(weights))
+        for k in range(len(grid.ends)):
+            now, later = rows[grid.last[rows] == k], rows[grid.last[rows] > k]
+            hazard: Any = 1.0
+            if len(later):
+                odds = self.odds(-1, k)
+                odds *= weights[now].sum() / (weights[later] @ odds[later])
+                hazard = odds / (1 + odds)
+            yield waiting * hazard
+            waiting = waiting * (1 - hazard)
 
-def periods_with_entry(
-    follow_up: FollowUp,
-    grid: Grid,
-    fits: HazardFits,
-    arm: int,
-    rows: IntArray,
-    weights: FloatArray,
-    bound: float,
-) -> Iterator[WeightedPeriod]:
-    """As `weighted_periods`, until the first time at which none of the arm's ``rows`` is at risk.
+    def periods(self) -> Iterator[WeightedPeriod]:
+        """The periods until the first time at which none of its rows is at risk.
 
-    Each period's ``p_uncensored`` is G over its highest value so far.
-    """
-    g, n_causes, bound = fits.propensity[:, arm], len(follow_up.causes), max(bound, _TINY)
-    entry_periods, missed = grid.entered(follow_up, 0)
-    entries = entry_probabilities(follow_up, grid, fits, arm, rows, weights)
-    at_start = highest = next(entries)
-    survival: FloatArray = np.ones(len(weights))
-    population, last_time = np.sum(weights[rows] / g[rows].clip(bound)), follow_up.end(rows)
-    for k, (end, p_entry) in enumerate(zip(grid.ends, entries, strict=True)):
-        entrants = rows[(entry_periods[rows] == k) & np.isfinite(follow_up.entry[rows])]
-        exposure = 1 - missed[entrants].mean() if len(entrants) else 0.0
-        # G on average over the period's events. Only how it differs between rows matters.
-        average = np.maximum(at_start + exposure * p_entry / survival, _TINY)
-        overall = np.average(average, weights=weights * survival)
-        probability = np.maximum(g * average, bound * overall)[rows]
-        period = Period(follow_up, rows, weights[rows] / probability, end, population)
-        highest = np.maximum(highest, average)
-        weighted = WeightedPeriod(period, average / highest, fits.hazards[n_causes].odds(arm, k))
-        yield weighted
-        rows = rows[period.n_ended :]
-        if end >= last_time or not len(rows):
-            return
-        # Each cause's fitted odds are rescaled to the period's pooled odds.
-        event_odds = np.zeros(len(weights))
-        for hazard, incidence in zip(fits.hazards, period.incidence.sum(axis=1), strict=False):
-            odds = hazard.odds(arm, k)
-            event_odds += incidence * odds / np.average(odds, weights=weights * survival)
-        survival = np.maximum(survival / (1 + event_odds / period.survival[-1]), _TINY)
-        uncensored = replace(weighted, p_uncensored=at_start).uncensored(np.inf)
-        at_start, population = uncensored + p_entry / survival, population * period.survival[-1]
+        Each period's ``at_start`` is G over its highest value so far.
+        """
+        follow_up, rows, weights = self.follow_up, self.rows, self.weights
+        first, missed = self.grid.place(follow_up.entry, follow_up.time[follow_up.had(None)])
+        entries, survival = self.entry_probabilities(), np.ones(len(weights))
+        at_start = highest = next(entries)
+        population, last_time = self.inverse_propensity.sum(), follow_up.end(rows)
+        for k, p_entry in enumerate(entries):
+            entrants = rows[(first[rows] == k) & np.isfinite(follow_up.entry[rows])]
+            exposure = 1 - missed[entrants].mean() if len(entrants) else 0.0
+            # G on average over the period's events. Only how it differs between rows matters.
+            average = np.maximum(at_start + exposure * p_entry / survival, TINY)
+            overall = np.average(average, weights=weights * survival)
+            probability = np.maximum(self.propensity * average, self.bound * overall)
+            highest = np.maximum(highest, average)
+            period = WeightedPeriod(self, k, rows, probability, average / highest, population)
+            yield period
+            rows = rows[period.n_ended :]
+            if period.end >= last_time or not len(rows):
+                return
+            # Each cause's fitted odds are rescaled to the period's pooled odds.
+            event_odds = np.zeros(len(weights))
+            for cause, incidence in enumerate(period.incidence.sum(axis=1)):
+                odds = self.odds(cause, k)
+                event_odds += incidence * odds / np.average(odds, weights=weights * survival)
+            survival = np.maximum(survival / (1 + event_odds / period.survival[-1]), TINY)
+            at_start = at_start * period.staying(np.inf) + p_entry / survival
+            population *= period.survival[-1]

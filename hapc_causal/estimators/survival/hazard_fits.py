@@ -6,9 +6,10 @@ time. Each group has its own penalty, so that those which the data do not need a
 baseline hazard is free in each arm and period.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from scipy.special import logit
 
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray
-from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit, whole_clusters
+from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit
 from hapc_causal.causal.models import UserLearner, prepare_learner, single_member
 from hapc_causal.causal.nuisances import fit_nuisances
 from hapc_causal.data.study import Study
@@ -31,7 +32,6 @@ from hapc_causal.hal.extensions.knots import choose_terms
 from hapc_causal.hal.library import candidate_orders, stops_at_order
 from hapc_causal.hal.logistic import (
     FREE,
-    HazardFit,
     HazardRegression,
     fit_hazard,
     time_coefficients,
@@ -42,25 +42,13 @@ from hapc_causal.hal.regression import first_minimum
 from hapc_causal.hal.spec import FitSpec
 
 
-@dataclass(frozen=True)
-class FoldFit:
+class FoldFit(NamedTuple):
     """One hazard's coefficients on ``time_basis`` for a fold's test rows, and how it was fitted."""
 
     coefficients: FloatArray
     time_basis: FloatArray
     selection: pd.DataFrame
-    terms: tuple[Terms, ...] = ()
-
-
-@dataclass(frozen=True)
-class _OrderFit:
-    """The fit up to one order of interaction."""
-
-    order: int
-    terms: tuple[Terms, ...]
-    own: tuple[Terms, ...]
-    fit: HazardFit
-    risk: float
+    terms: Sequence[Terms] = ()
 
 
 @dataclass(frozen=True)
@@ -76,12 +64,7 @@ class BasisHazards:
         return "first_order" if "first_order" in self.spec.bases else "zero_order"
 
     def fit(
-        self,
-        train: PersonTime,
-        test: IntArray,
-        *,
-        censoring: bool,
-        added: tuple[Terms, ...],
+        self, train: PersonTime, test: IntArray, censoring: bool, added: Sequence[Terms]
     ) -> FoldFit:
         """``added`` are terms to include beside its own: for censoring, those of the causes."""
         crude, basis, spec = train.crude_hazards(), train.time_basis, self.spec
@@ -93,38 +76,34 @@ class BasisHazards:
         train = train.informative_rows(crude, self.bases.seed)
         # Interactions that are not needed are shrunk away, so looking ahead takes just one fit.
         rule = 2 if spec.rule == "lookahead" else spec.max_degree
-        tried = []
+        records, fits = [], []
         for order in candidate_orders(rule, highest):
-            tried.append(self._fit_order(train, crude, censoring, added, order))
-            if stops_at_order(rule, order, [one.risk for one in tried]):
+            record, *fit = self._fit_order(train, test, crude, censoring, added, order)
+            records.append(record)
+            fits.append(fit)
+            if stops_at_order(rule, order, risks := [one.risk for one in records]):
                 break
-        best, coefficients = tried[first_minimum([one.risk for one in tried])], []
-        for arm in range(train.n_arms):
-            arms = np.full(len(test), arm)
-            steady, varying, _ = self._columns(test, arms, train.n_arms, best.order, best.terms)
-            coefficients.append(time_coefficients(steady, varying, best.fit.coefficients).T)
-        weights = [float(one is best) for one in tried]
-        selection = member_table(list(map(self._record, tried)), weights)
-        return FoldFit(np.array(coefficients), basis, selection, best.own[:1])
+        best = first_minimum(risks)
+        coefficients, knots = fits[best]
+        return FoldFit(coefficients, basis, member_table(records, np.eye(len(fits))[best]), knots)
 
     def _fit_order(
         self,
         train: PersonTime,
+        test: IntArray,
         crude: FloatArray,
         censoring: bool,
-        added: tuple[Terms, ...],
+        added: Sequence[Terms],
         order: int,
-    ) -> _OrderFit:
-        (seen, expected), extensions = train.observed_and_expected(crude), self.spec.extensions
+    ) -> tuple[MemberRecord, Any, Any]:
+        """The fit up to one order: its record, its coefficients for ``test``, and its knots."""
+        seen, expected = train.observed_and_expected(crude)
         ceiling = None if self.spec.rule == "lookahead" else order
-        own: tuple[Terms, ...] = ()
-        if order and "knots" in extensions:
-            own = (self._search(train, seen, expected, ceiling),)
-        if order and "double_selection" in extensions and not censoring:
-            own += (self._search_confounders(train, seen - expected, ceiling),)
+        method, n_columns = self.spec.methods[0], self.bases.X.shape[1]
+        own = self._search(train, seen, expected, ceiling, censoring) if order else []
         if ceiling is not None:
-            added = tuple(found.up_to(ceiling, self.bases.X.shape[1]) for found in added)
-        terms = tuple(found for found in (*own, *added) if found.terms)
+            added = [found.up_to(ceiling, n_columns) for found in added]
+        terms = [found for found in (*own, *added) if found.terms]
         steady, varying, group = self._columns(train.rows, train.arm, train.n_arms, order, terms)
         (weights, exposure, shift), basis = train.balanced(crude), train.time_basis
         regression = HazardRegression(
@@ -138,21 +117,21 @@ class BasisHazards:
             weights=weights,
             cluster=train.cluster,
         )
-        lasso = self.spec.methods[0] == "lasso"
-        fit = fit_hazard(regression, _oversmooth if censoring else _undersmooth, lasso)
-        return _OrderFit(order, terms, own, fit, fit.loss / regression.exposure.sum())
-
-    def _record(self, fit: _OrderFit) -> MemberRecord:
-        degree = max([fit.order, *(found.max_degree(self.bases.X.shape[1]) for found in fit.terms)])
-        used = {"knots": fit.order, "double_selection": fit.order}
-        used["random_effects"] = self.bases.labels.size
-        return MemberRecord(
-            method=self.spec.methods[0],
-            basis=self.kind if fit.order else None,
-            max_degree=degree,
-            extensions=frozenset(name for name in self.spec.extensions if used.get(name)),
-            risk=fit.risk,
+        fit = fit_hazard(regression, _oversmooth if censoring else _undersmooth, method == "lasso")
+        coefficients = []
+        for arm in range(train.n_arms):
+            arms = np.full(len(test), arm)
+            steady, varying, _ = self._columns(test, arms, train.n_arms, order, terms)
+            coefficients.append(time_coefficients(steady, varying, fit.coefficients).T)
+        used = {"knots": order, "double_selection": order, "random_effects": self.bases.labels.size}
+        record = MemberRecord(
+            method=method,
+            basis=self.kind if order else None,
+            max_degree=max([order, *(found.max_degree(n_columns) for found in terms)]),
+            extensions=frozenset(filter(used.get, self.spec.extensions)),
+            risk=fit.loss / exposure.sum(),
         )
+        return record, np.array(coefficients), own[:1]
 
     def _scores(self, rows: IntArray, order: int) -> list[FloatArray]:
         """The scores of each basis up to that order. A smoother basis needs half as many."""
@@ -164,7 +143,7 @@ class BasisHazards:
         return [self.bases[spec].scores(rows, rank) for spec, rank in ranks.items()]
 
     def _columns(
-        self, rows: IntArray, arm: IntArray, n_arms: int, order: int, terms: tuple[Terms, ...]
+        self, rows: IntArray, arm: IntArray, n_arms: int, order: int, terms: Sequence[Terms]
     ) -> tuple[FloatArray, FloatArray, IntArray]:
         """Columns with constant effects, those whose effects vary in time, and penalty groups."""
         arms, labels = np.eye(n_arms)[arm], self.bases.labels
@@ -185,37 +164,34 @@ class BasisHazards:
         return np.hstack([arms, *shrunk]), np.hstack([arms, varying]), group
 
     def _search(
-        self, train: PersonTime, seen: FloatArray, expected: FloatArray, ceiling: int | None
-    ) -> Terms:
-        """Select terms for the log hazard ratio: the log odds of observed to expected events."""
-        return choose_terms(
-            self._with_arms(train.rows, train.arm, train.n_arms),
-            seen / (seen + expected),
-            train.weights * (seen + expected),
-            logistic=True,
-            n_given=train.n_arms - 1,
-            max_degree=ceiling,
-            groups=train.cluster,
-        )
-
-    def _search_confounders(
-        self, train: PersonTime, excess: FloatArray, ceiling: int | None
-    ) -> Terms:
-        """Select terms that predict the sum of the martingale residual (``excess``) and the arm.
-
-        A confounder may be too weakly related to either one to be selected for it alone.
-        """
-        X = self._with_arms(train.rows, train.arm, train.n_arms)
-        covariates, weights = X[:, : self.bases.X.shape[1]], train.weights
-        responses = standardise(np.column_stack([excess, np.eye(train.n_arms)[train.arm]]))[0]
-        options: dict[str, Any] = {"logistic": False, "n_given": 0, "max_degree": ceiling}
-        found = [
-            choose_terms(
-                covariates, responses[:, 0] + in_arm, weights, groups=train.cluster, **options
+        self,
+        train: PersonTime,
+        seen: FloatArray,
+        expected: FloatArray,
+        ceiling: int | None,
+        censoring: bool,
+    ) -> list[Terms]:
+        """The terms that the extensions select, with the knots first."""
+        X, own = self._with_arms(train.rows, train.arm, train.n_arms), []
+        search = partial(choose_terms, max_degree=ceiling, groups=train.cluster)
+        if "knots" in self.spec.extensions:
+            # Terms for the log hazard ratio, which is the log odds of observed to expected events.
+            total, n_given = seen + expected, train.n_arms - 1
+            own.append(
+                search(X, seen / total, train.weights * total, logistic=True, n_given=n_given)
             )
-            for in_arm in responses.T[1:]
-        ]
-        return Terms.fit((term for each in found for term in each.terms), X)
+        if "double_selection" in self.spec.extensions and not censoring:
+            # Terms that predict the sum of the martingale residual and the arm. A confounder may be
+            # too weakly related to either one to be selected for it alone.
+            in_arms = np.eye(train.n_arms)[train.arm]
+            excess, *arms = standardise(np.column_stack([seen - expected, in_arms]))[0].T
+            covariates = self.bases.X[train.rows]
+            found = (
+                search(covariates, excess + arm, train.weights, logistic=False, n_given=0)
+                for arm in arms
+            )
+            own.append(Terms.fit((term for each in found for term in each.terms), X))
+        return own
 
     def _with_arms(self, rows: IntArray, arm: IntArray, n_arms: int) -> FloatArray:
         return np.hstack([self.bases.X[rows], np.eye(n_arms)[arm, 1:]])
@@ -248,28 +224,26 @@ def cross_fit_hazards(
     shared = NuisanceFitter(study.covariates, options.spec, options.seed)
     completed: dict[str, FloatArray] = {}
 
-    def choose(learner: Any, option: str) -> NuisanceFitter | UserLearner:
+    def prepare(learner: Any, option: str) -> UserLearner | None:
         if learner is None:
-            return shared
+            return None
         return prepare_learner(learner, option, study, options.seed, completed, 1)
 
-    for_causes = choose(options.outcome_learner, "outcome_learner")
-    for_censoring = choose(options.observation_learner, "censoring_learner")
-    models = [*[for_causes] * len(follow_up.causes), for_censoring]
-    cluster = whole_clusters(study)
-    person_times = [PersonTime.of(study, follow_up, grid, k, cluster) for k in range(len(models))]
-    causes = list(map(follow_up.ranked_causes.level, np.argsort(follow_up.order).tolist()))
-    names = [*causes, "censoring"]
+    names = [*map(follow_up.ranked_causes.level, np.argsort(follow_up.order)), "censoring"]
+    person_times = [PersonTime.of(study, follow_up, grid, k) for k in range(len(names))]
     if follow_up.delayed:
         names.append("entry")
-        models.append(for_censoring)
-        person_times.append(PersonTime.of(study, *time_to_entry(follow_up, grid), 0, cluster))
+        person_times.append(PersonTime.of(study, *time_to_entry(follow_up, grid), 0))
+    learners = (
+        prepare(options.outcome_learner, "outcome_learner"),
+        prepare(options.observation_learner, "censoring_learner"),
+    )
 
     initial = fit_nuisances(study, folds, given, options, shared, propensity_only=True)
 
-    jobs = {"hazards": partial(_fit_fold, models, person_times, len(causes))}
+    jobs = {"hazards": partial(_fit_fold, shared, learners, person_times, len(follow_up.causes))}
     by_repeat = cross_fit(jobs, Folds(folds), options, "Hazards")
-    repeats, on_bases = [], any(model is shared for model in models)
+    repeats = []
     for fits, fitted in zip(initial, by_repeat, strict=True):
         by_hazard = list(zip(*fitted["hazards"], strict=True))
         tables = [
@@ -278,7 +252,7 @@ def cross_fit_hazards(
             for k, fit in enumerate(by_fold)
         ]
         selection = pd.concat([*tables, fits.selection], ignore_index=True)[fits.selection.columns]
-        low_rank = fits.low_rank or (shared.low_rank and on_bases)
+        low_rank = fits.low_rank or (shared.low_rank and not all(learners))
         hazards = tuple(_gather(by_fold, fits.fold, study.arm) for by_fold in by_hazard)
         fields = vars(replace(fits, selection=selection, low_rank=low_rank))
         repeats.append(HazardFits(**fields, hazards=hazards))
@@ -286,33 +260,27 @@ def cross_fit_hazards(
 
 
 def _fit_fold(
-    models: list[NuisanceFitter | UserLearner],
+    shared: NuisanceFitter,
+    learners: Sequence[UserLearner | None],
     person_times: list[PersonTime],
     n_causes: int,
     split: Split,
 ) -> list[FoldFit]:
-    """Every hazard in one fold.
+    """Every hazard in one fold. ``learners`` are the user's, for the causes and for censoring.
 
     The estimate is biased only by what both the causes' fits and censoring's miss. So censoring is
     fitted last, with the terms that were selected for the causes. So is entry.
     """
-    repeat, train, test, *_ = split
-
-    # Take this repeat's bases now, before another thread replaces them with the next repeat's.
-    ready = [
-        m if isinstance(m, UserLearner) else BasisHazards(m.spec, m.for_repeat(repeat).bases)
-        for m in models
-    ]
+    own = BasisHazards(shared.spec, shared.for_repeat(split.repeat).bases)
     fits: list[FoldFit] = []
-    for model, person_time in zip(ready, person_times, strict=True):
-        if isinstance(model, UserLearner):
-            fits.append(_fit_user_learner(model, person_time.take(train), test))
-            continue
-        censoring = len(fits) >= n_causes
-        added: tuple[Terms, ...] = ()
-        if censoring and "double_selection" in model.spec.extensions:
-            added = tuple(terms for fit in fits[:n_causes] for terms in fit.terms)
-        fits.append(model.fit(person_time.take(train), test, censoring=censoring, added=added))
+    for k, person_time in enumerate(person_times):
+        train, censoring, added = person_time.take(split.train), k >= n_causes, []
+        if censoring and "double_selection" in own.spec.extensions:
+            added = [terms for fit in fits[:n_causes] for terms in fit.terms]
+        if learner := learners[censoring]:
+            fits.append(_fit_user_learner(learner, train, split.test))
+        else:
+            fits.append(own.fit(train, split.test, censoring, added))
     return fits
 
 

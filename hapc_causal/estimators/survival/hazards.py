@@ -10,15 +10,17 @@ are combined by the Aalen-Johansen estimator. So with no covariates the periods 
 `entry.py` has the weights for delayed entry.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import entr
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal.causal.folds import whole_clusters
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.survival.follow_up import FollowUp
@@ -59,28 +61,19 @@ class Grid:
             ends = np.unique(np.concatenate([*cuts, ends[-1:]]))
         return cls(ends, np.searchsorted(ends, time))
 
-    def share_exposed(self, follow_up: FollowUp, ending: int) -> FloatArray:
-        """For the hazard of ``ending``: how much of its last period had passed when a row left."""
-        censoring = ending == len(follow_up.causes)
-        share = self._share(follow_up, ending, follow_up.time, "left" if censoring else "right")
-        return np.where(follow_up.had(None) != censoring, follow_up.ending >= ending, share)
+    def place(
+        self, times: FloatArray, clock: FloatArray, side: Any = "right"
+    ) -> tuple[IntArray, FloatArray]:
+        """The period of each of ``times``, and how much of it had passed by then.
 
-    def entered(self, follow_up: FollowUp, ending: int) -> tuple[IntArray, FloatArray]:
-        """The period in which each row entered, and how much of it had passed by then."""
-        first = np.searchsorted(self.ends, follow_up.entry)
-        return first, self._share(follow_up, ending, follow_up.entry, "right")
-
-    def _share(self, follow_up: FollowUp, ending: int, times: FloatArray, side: Any) -> FloatArray:
-        """The share of a period's events, or censorings, that had occurred by each of ``times``.
-
-        Measured so, exposure does not depend on the scale of time.
+        That is the share of the period's ``clock`` times, such as those of its events. Measured so,
+        exposure does not depend on the scale of time.
         """
-        clock = np.sort(follow_up.time[follow_up.had(None) != (ending == len(follow_up.causes))])
+        clock, period = np.sort(clock), np.searchsorted(self.ends, times)
         by_end = np.searchsorted(clock, self.ends, "right")
-        period = np.searchsorted(self.ends, times)
-        at_start = np.concatenate([[0], by_end[:-1]])[period]
+        at_start = np.append(0, by_end)[period]
         passed = np.searchsorted(clock, times, side) - at_start
-        return passed.clip(0) / np.maximum(by_end[period] - at_start, 1)
+        return period, passed.clip(0) / np.maximum(by_end[period] - at_start, 1)
 
     def time_basis(self, happened: BoolArray) -> FloatArray:
         """A quadratic basis in the cumulative share of the endings, of shape (3, n_periods)."""
@@ -97,8 +90,7 @@ def most_fitted_rows(n_rows: int) -> float:
     return max(6000, 30 * n_rows**0.5)
 
 
-@dataclass(frozen=True)
-class Hazard:
+class Hazard(NamedTuple):
     """Log odds for each arm, row and period: ``time_basis.T @ coefficients[arm]``.
 
     The shapes are (n_arms, m, n) and (m, n_periods). There is no baseline hazard, since targeting
@@ -107,11 +99,6 @@ class Hazard:
 
     coefficients: FloatArray
     time_basis: FloatArray
-
-    def odds(self, arm: int, period: int) -> FloatArray:
-        used = np.flatnonzero(self.time_basis[:, period])
-        link = self.time_basis[used, period] @ self.coefficients[arm, used]
-        return np.exp(link.clip(-_LARGEST_LINK, _LARGEST_LINK))
 
 
 @dataclass(frozen=True)
@@ -143,21 +130,23 @@ class PersonTime:
     n_arms: int
 
     @classmethod
-    def of(
-        cls, study: Study, follow_up: FollowUp, grid: Grid, ending: int, cluster: IntArray | None
-    ) -> Self:
+    def of(cls, study: Study, follow_up: FollowUp, grid: Grid, ending: int) -> Self:
+        censoring = ending == len(follow_up.causes)
         # Censoring in the last period is not modelled, since no later period needs its weights.
-        n_modelled = len(grid.ends) - (ending == len(follow_up.causes))
-        happened = (follow_up.ending == ending) & (grid.last < n_modelled)
-        first, missed = grid.entered(follow_up, ending)
-        share = grid.share_exposed(follow_up, ending)
+        happened = (follow_up.ending == ending) & (grid.last < len(grid.ends) - censoring)
+        alike = follow_up.had(None) != censoring
+        first, missed = grid.place(follow_up.entry, follow_up.time[alike])
+        _, share = grid.place(
+            follow_up.time, follow_up.time[alike], "left" if censoring else "right"
+        )
+        share = np.where(alike, follow_up.ending >= ending, share)
         # The period of a row's own ending counts in full, or its hazard could exceed 1.
         missed = np.where(first < grid.last, missed, np.minimum(missed, share) * ~happened)
         return cls(
             rows=np.arange(len(study.arm)),
             arm=pd.factorize(study.arm)[0],
             weights=study.row_weights,
-            cluster=cluster,
+            cluster=whole_clusters(study),
             first=first,
             missed=missed,
             last=grid.last,
@@ -168,18 +157,8 @@ class PersonTime:
         )
 
     def take(self, positions: IntArray) -> Self:
-        return replace(
-            self,
-            rows=self.rows[positions],
-            arm=self.arm[positions],
-            weights=self.weights[positions],
-            cluster=None if self.cluster is None else self.cluster[positions],
-            first=self.first[positions],
-            missed=self.missed[positions],
-            last=self.last[positions],
-            share=self.share[positions],
-            happened=self.happened[positions],
-        )
+        by_row = {name: own for name, own in vars(self).items() if np.ndim(own) == 1}
+        return replace(self, **{name: own[positions] for name, own in by_row.items()})
 
     def informative_rows(self, crude: FloatArray, seed: int) -> Self:
         """The rows that contribute to the likelihood; of very many, a weighted subsample.
@@ -348,73 +327,85 @@ class Period:
         return gains.sum(axis=1), seen, exposed - compensator[:, self._n_missed]
 
 
-@dataclass(frozen=True)
-class WeightedPeriod:
-    """A period, with every row's G at its start and fitted odds of censoring during it."""
+class WeightedPeriod(Period):
+    """Period ``k`` of an arm, whose ``rows`` are weighted by their ``probability`` of being in it.
 
-    period: Period
-    p_uncensored: FloatArray
-    odds: FloatArray
+    ``at_start`` is every row's G when it begins.
+    """
 
-    def uncensored(self, time: float) -> FloatArray:
-        """Every row's probability, had it been in this arm, of being uncensored before ``time``.
+    def __init__(
+        self,
+        arm: "Arm",
+        k: int,
+        rows: IntArray,
+        probability: FloatArray,
+        at_start: FloatArray,
+        population: float | None = None,
+    ):
+        weights = arm.weights[rows] / probability[rows]
+        super().__init__(arm.follow_up, rows, weights, arm.grid.ends[k], population)
+        self.at_start, self._odds = at_start, arm.odds(len(arm.follow_up.causes), k)
+
+    def staying(self, time: float) -> Any:
+        """Every row's chance, in this arm, of not being censored in the period before ``time``.
 
         The fitted odds are rescaled so that the weights of the uncensored rows keep the same total.
         So a period with no censoring, or a closing date, needs no model.
         """
-        period, pooled = self.period, self.period.uncensored(time)
-        stay = slice(period.n_ended if period.n_ended < len(period.rows) else 0, None)
+        pooled = self.uncensored(time)
         if pooled in (0, 1):
-            return self.p_uncensored * pooled
-        mean_odds = np.average(self.odds[period.rows[stay]], weights=period.weights[stay])
-        return self.p_uncensored / (1 + (1 / pooled - 1) * self.odds / mean_odds)
+            return pooled
+        stay = slice(self.n_ended if self.n_ended < len(self.rows) else 0, None)
+        mean_odds = np.average(self._odds[self.rows[stay]], weights=self.weights[stay])
+        return 1 / (1 + (1 / pooled - 1) * self._odds / mean_odds)
 
 
-def weighted_periods(
-    follow_up: FollowUp,
-    grid: Grid,
-    fits: HazardFits,
-    arm: int,
-    rows: IntArray,
-    weights: FloatArray,
-    bound: float,
-) -> Iterator[WeightedPeriod]:
-    """The periods that any of the arm's ``rows``, which are in order of time, entered.
+@dataclass(frozen=True)
+class Arm:
+    """The arm at ``index``, under one repeat's ``fits``.
 
-    g G is truncated at ``bound`` times the arm's overall G. Censoring that is heavy for everyone is
-    well estimated, and truncating it would only understate the standard error.
+    ``rows`` are its own, in order of time. ``weights`` are the sampling weights of every row, and
+    are 0 outside a subgroup. ``bound``, which is positive, is the lower one on its probabilities.
     """
-    p_uncensored: FloatArray = np.ones(len(weights))
-    overall = 1.0
-    for k, end in enumerate(grid.ends):
-        if not len(rows):
-            return
-        lowest = max(bound, np.finfo(float).eps) * overall
-        probability = np.maximum(fits.propensity[rows, arm] * p_uncensored[rows], lowest)
-        period = Period(follow_up, rows, weights[rows] / probability, end)
-        weighted = WeightedPeriod(
-            period, p_uncensored, fits.hazards[len(follow_up.causes)].odds(arm, k)
-        )
-        yield weighted
-        p_uncensored, overall = weighted.uncensored(np.inf), overall * period.uncensored(np.inf)
-        rows = rows[period.n_ended :]
 
+    follow_up: FollowUp
+    grid: Grid
+    fits: HazardFits
+    index: int
+    rows: IntArray
+    weights: FloatArray
+    bound: float
 
-def censoring_at(
-    periods: Iterator[WeightedPeriod], times: Iterable[float]
-) -> Iterator[tuple[FloatArray, FloatArray]]:
-    """At each of the increasing ``times``, every row's G and its inverse-probability weight.
+    @property
+    def propensity(self) -> FloatArray:
+        return self.fits.propensity[:, self.index]
 
-    The weight is zero outside the arm, and for a row that was censored earlier.
-    """
-    weighted = next(periods)
-    weights = np.zeros(len(weighted.p_uncensored))
-    for time in times:
-        while time > weighted.period.end and (following := next(periods, None)) is not None:
-            weights[weighted.period.rows] = weighted.period.weights_at(np.inf)
-            weighted = following
-        weights[weighted.period.rows] = weighted.period.weights_at(time)
-        yield weighted.uncensored(time), weights.copy()
+    @cached_property
+    def inverse_propensity(self) -> FloatArray:
+        """Each row's sampling weight over its bounded g; 0 outside the arm."""
+        weights = np.zeros(len(self.weights))
+        weights[self.rows] = (self.weights / self.propensity.clip(self.bound))[self.rows]
+        return weights
+
+    def odds(self, hazard: int, period: int) -> FloatArray:
+        """Every row's fitted odds of a hazard, had it been in this arm."""
+        coefficients, time_basis = self.fits.hazards[hazard]
+        used = np.flatnonzero(time_basis[:, period])
+        link = time_basis[used, period] @ coefficients[self.index, used]
+        return np.exp(link.clip(-_LARGEST_LINK, _LARGEST_LINK))
+
+    def periods(self) -> Iterator[WeightedPeriod]:
+        """The periods that any of its rows entered.
+
+        g G is truncated at ``bound`` times the arm's overall G. Censoring that is heavy for all is
+        well estimated, and truncating it would only understate the standard error.
+        """
+        rows, p_uncensored, lowest = self.rows, np.ones(len(self.weights)), self.bound
+        for k in range(self.grid.last[rows[-1]] + 1):
+            probability = np.maximum(self.propensity * p_uncensored, lowest)
+            yield (period := WeightedPeriod(self, k, rows, probability, p_uncensored))
+            p_uncensored = p_uncensored * period.staying(np.inf)
+            rows, lowest = rows[period.n_ended :], lowest * period.uncensored(np.inf)
 
 
 def _later_sums(values: FloatArray) -> FloatArray:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.causal.estimands import Estimand, Horizon
-from hapc_causal.causal.folds import Folds
 from hapc_causal.causal.sensitivity import EValue, e_value
 from hapc_causal.data.labels import ANY_CAUSE
 from hapc_causal.data.notes import Note, Statistic
@@ -349,5 +348,5 @@ class SurvivalResult(RiskResult):
 
     def _hazards_were_sampled(self) -> bool:
         hazards = self._selection_by_role().query("nuisance != 'propensity'")
-        n_rows = len(Folds(self._analysis.repeats[0].fold[None]).split(0, 0).train)
+        n_rows = np.count_nonzero(self._analysis.repeats[0].fold) or self.n_rows
         return used_covariates(hazards) and n_rows > most_fitted_rows(n_rows)

@@ -22,8 +22,8 @@ def test_influence_is_that_of_the_backward_recursion():
     df["t"] = np.ceil(df["t"]).clip(upper=6)
     result = fit(df, times=4, propensity_bound=0)
     analysis, arm, cause = result._analysis, 1, 0
-    fits, ending = analysis.repeats[0], analysis.follow_up.ending
-    steps = list(targeting._target(analysis._periods(fits, arm), fits, arm, np.ones(len(df))))
+    ending = analysis.follow_up.ending
+    steps = list(targeting._target(analysis.arm(arm)))
     ahead, correction = np.zeros(len(df)), np.zeros(len(df))
     for k, step in reversed(list(enumerate(steps[:4], 1))):
         risk = step.hazards[cause] + (1 - step.hazards.sum(axis=0)) * ahead
