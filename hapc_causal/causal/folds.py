@@ -218,7 +218,7 @@ def _units_by_arm(study: Study) -> IntArray:
 
 
 def _check_arm_sizes(study: Study, n_folds: int) -> None:
-    observed, counts = study.observed, _units_by_arm(study)
+    counts = _units_by_arm(study)
     unit = "row" if whole_clusters(study) is None else "cluster"
     smallest = int(counts.min())
     if smallest >= max(n_folds, 2):
@@ -227,7 +227,7 @@ def _check_arm_sizes(study: Study, n_folds: int) -> None:
     raise ValueError(
         f"Too few {unit}s for n_folds={n_folds}: arm {study.arm_levels[counts.argmin()]!r} of "
         f"{study.treatment_name!r} has {counted(smallest, unit)}"
-        f"{'' if observed.all() else ' with an outcome'}, and each arm needs at least "
+        f"{'' if study.observed.all() else ' with an outcome'}, and each arm needs at least "
         f"{max(n_folds, 2)}. {way_out} that arm or merge it with another. The arms are "
         f"{', '.join(map(repr, study.arm_levels[:20]))}."
     )
@@ -235,16 +235,15 @@ def _check_arm_sizes(study: Study, n_folds: int) -> None:
 
 def _arms_present(study: Study, group: IntArray) -> BoolArray:
     """Whether each group of rows has an observed outcome in each arm."""
-    observed = study.observed
-    present = np.zeros((group.max() + 1, len(study.arm_levels)), dtype=bool)
-    present[group[observed], study.arm[observed]] = True
+    present = np.zeros((group.max() + 1, len(study.arms)), dtype=bool)
+    present[group[study.observed], study.arm[study.observed]] = True
     return present
 
 
 def _outcome_strata(study: Study) -> IntArray:
     """0 or 1 for an observed outcome (always 0 if it is continuous), and 2 for a missing one."""
-    missing = np.isnan(study.outcome)
-    return np.where(missing, 2, pd.factorize(study.outcome)[0] if study.binary_outcome else 0)
+    codes = pd.factorize(study.outcome)[0] if study.binary_outcome else 0
+    return np.where(study.observed, codes, 2)
 
 
 def _assign_rows(study: Study, n_folds: int, rng: np.random.Generator) -> IntArray:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,21 +33,29 @@ from hapc_causal.data.adapters import (
 from hapc_causal.data.study import Study
 from hapc_causal.hal.extensions.stacking import FoldPredictions
 from hapc_causal.hal.members import MemberRecord, member_table
-from hapc_causal.hal.nuisance_fitter import NuisanceFitter, Training
+from hapc_causal.hal.nuisance_fitter import NuisanceFit, NuisanceFitter, Training
 
 _Predictor = Callable[[FloatArray], FloatArray]
 
 
-class Fitted(NamedTuple):
-    """A fit, which predicts a column for each arm: ``at_rows`` of the study, or at new values.
+@dataclass(frozen=True)
+class UserFit:
+    """A fit of the user's learner to the covariates ``X``, with the methods of a `NuisanceFit`."""
 
-    A short-stacked fit has only ``to_stack``, whose result a job returns for `cross_fit` to finish.
-    """
-
-    at_rows: Callable[[IntArray], FloatArray]
+    X: FloatArray
     predict: _Predictor
     selection: pd.DataFrame
-    to_stack: Callable[[IntArray], FoldPredictions]
+
+    def at_rows(self, rows: IntArray) -> FloatArray:
+        return self.predict(self.X[rows])
+
+    def to_stack(self, rows: IntArray) -> FoldPredictions:
+        return FoldPredictions(rows, self.at_rows(rows), self.selection)
+
+
+# A fit predicts a column for each arm: ``at_rows`` of the study, or at new values. A short-stacked
+# fit has only ``to_stack``, whose result a job returns for `cross_fit` to finish.
+Fitted = NuisanceFit | UserFit
 
 
 class Model(ABC):
@@ -115,14 +123,12 @@ class OwnModel(Model):
         short_stacked: bool = False,
     ) -> Fitted:
         training = self._training(training_on(split, ~np.isnan(y)), short_stacked)
-        fit = self._fitter(split).fit_outcome(
+        return self._fitter(split).fit_outcome(
             y, arm, n_arms, training, logistic=logistic, undersmooth=undersmooth
         )
-        return Fitted(fit.at_rows, fit.predict, fit.selection, fit.to_stack)
 
     def fit_probabilities(self, arm: IntArray, n_arms: int, split: Split) -> Fitted:
-        fit = self._fitter(split).fit_propensity(arm, n_arms, self._training(split, True))
-        return Fitted(fit.at_rows, fit.predict, fit.selection, fit.to_stack)
+        return self._fitter(split).fit_propensity(arm, n_arms, self._training(split, True))
 
     def predict_several(
         self, y: FloatArray, arm: IntArray, n_arms: int, split: Split, *, logistic: bool
@@ -224,10 +230,11 @@ class UserLearner(Model):
             means = np.column_stack([fit(X) for fit in fits])
             return means.clip(0, 1) if logistic else means
 
-        return self._fitted(predict)
+        return UserFit(self.X, predict, single_member(self.name))
 
     def fit_probabilities(self, arm: IntArray, n_arms: int, split: Split) -> Fitted:
-        return self._fitted(self._fit_classes(arm[split.train], n_arms, split.train))
+        predict = self._fit_classes(arm[split.train], n_arms, split.train)
+        return UserFit(self.X, predict, single_member(self.name))
 
     def fit_mean(self, y: FloatArray, train: IntArray) -> _Predictor:
         """The mean of ``y``, which for a classifier lies in [0, 1]."""
@@ -235,26 +242,12 @@ class UserLearner(Model):
         if self._nothing_to_learn(y):
             return lambda X: np.full(len(X), np.average(y, weights=weights))
         if not classifies(self.estimator):
-            regression = self._fit("predict", y, train, weights)
-            return lambda X: regression(X).reshape(len(X))
+            return self._fit(y, train, weights)
         if np.isin(y, (0, 1)).all():
             classes = self._fit_classes(y.astype(np.intp), 2, train)
         else:
             classes = self._fit_fractions(y, train)
         return lambda X: classes(X)[:, 1]
-
-    def _fitted(self, predict: _Predictor) -> Fitted:
-        selection = single_member(self.name)
-
-        def at_rows(rows: IntArray) -> FloatArray:
-            return predict(self.X[rows])
-
-        return Fitted(
-            at_rows,
-            predict,
-            selection,
-            lambda rows: FoldPredictions(rows, at_rows(rows), selection),
-        )
 
     def _fit_classes(self, labels: IntArray, n_classes: int, train: IntArray) -> _Predictor:
         """The probability of each class; 0 for a class absent from training."""
@@ -262,7 +255,7 @@ class UserLearner(Model):
         if self._nothing_to_learn(labels):
             totals = np.bincount(labels, weights, n_classes)
             return lambda X: np.tile(totals / totals.sum(), (len(X), 1))
-        fit = self._fit("predict_proba", labels, train, weights)
+        fit = self._fit(labels, train, weights)
         return lambda X: fit(X) @ np.eye(n_classes)[np.unique(labels)]
 
     def _fit_fractions(self, y: FloatArray, train: IntArray) -> _Predictor:
@@ -277,7 +270,7 @@ class UserLearner(Model):
         weights = np.concatenate([1 - y, y]) * (1.0 if own is None else np.tile(own, 2))
         used = weights > 0
         labels, rows = np.repeat([0, 1], len(y)), np.tile(train, 2)
-        return self._fit("predict_proba", labels[used], rows[used], weights[used])
+        return self._fit(labels[used], rows[used], weights[used])
 
     def _nothing_to_learn(self, y: FloatArray | IntArray) -> bool:
         """Whether the fit is just the mean. Many estimators refuse one class or no columns."""
@@ -287,7 +280,7 @@ class UserLearner(Model):
         return None if self.weights is None else self.weights[rows]
 
     def _fit(
-        self, method: str, y: FloatArray | IntArray, train: IntArray, weights: FloatArray | None
+        self, y: FloatArray | IntArray, train: IntArray, weights: FloatArray | None
     ) -> _Predictor:
         groups = None if self.groups is None else self.groups[train]
         with self._named_in_errors(len(train)):
@@ -295,10 +288,10 @@ class UserLearner(Model):
 
         def predict(X: FloatArray) -> FloatArray:
             with self._named_in_errors(len(train)):
-                if method == "predict_proba":
+                if classifies(self.estimator):
                     predicted = probabilities(model, X)
                 else:
-                    predicted = np.asarray(model.predict(X), dtype=np.float64)
+                    predicted = np.asarray(model.predict(X), dtype=np.float64).reshape(len(X))
             if not np.isfinite(predicted).all():
                 raise ValueError(
                     f"{self.option} ({self.name}) predicted NaN or infinite values. Choose another "

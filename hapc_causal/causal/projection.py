@@ -86,7 +86,7 @@ def project(
         name: infer(combination(multiples), analysis.design, analysis.level).estimate
         for name, multiples in zip(names, to_own_units, strict=True)
     }
-    if single_unit := _terms_of_one_unit(analysis.design.units, columns):
+    if single_unit := _terms_of_one_unit(analysis.study.unit_codes, columns):
         unit = "row" if analysis.study.cluster is None else "cluster"
         notes.warn("term_of_one_unit", terms=single_unit, unit=unit)
     for name in single_unit:
@@ -229,7 +229,7 @@ def fit_curve(analysis: Analysis, key: Estimand, column: Column, notes: Notes) -
     low, high = np.nanquantile(x, FITTED, method="nearest")
     rows = (low <= x) & (x <= high)
     # The modifier in each arm's rows with an outcome. A value counts once in each cluster.
-    pairs = pd.DataFrame({"x": x, "unit": analysis.design.units})
+    pairs = pd.DataFrame({"x": x, "unit": study.unit_codes})
     seen = study.observed & ~column.missing
     informative = {arm: pairs[seen & (study.arm == arm)].drop_duplicates()["x"] for arm in key.arms}
     most = most_knots(min(map(len, informative.values())))

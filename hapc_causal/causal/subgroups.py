@@ -16,7 +16,7 @@ from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.intervals import Inferred, Scale, combine, infer
 from hapc_causal.causal.pooling import refuse_other_orders
 from hapc_causal.causal.variance import SamplingDesign, Variance
-from hapc_causal.data.columns import Column, Numbers, read_column
+from hapc_causal.data.columns import Column, read_column
 from hapc_causal.data.frames import Frame, is_frame, without_views
 from hapc_causal.data.labels import as_categories, check_spellings
 from hapc_causal.data.notes import Level, Note, Notes, listing, plural
@@ -270,8 +270,7 @@ def _split(
     analysis: Analysis, column: Column, estimand: Estimand, notes: Notes
 ) -> dict[Level, BoolArray]:
     """Each level's rows. The rows with no value are a subgroup too, if they are enough."""
-    study = analysis.study
-    groups = as_categories(column) if isinstance(column, Numbers) else column
+    study, groups = analysis.study, as_categories(column)
     if len(groups.levels) > _MAX_SUBGROUPS:
         raise ValueError(
             f"{column.name!r} has {len(groups.levels):,} distinct values, too many for subgroups. "
@@ -315,6 +314,6 @@ def _unbalanced(analysis: Analysis, masks: Collection[BoolArray]) -> bool:
 def _arm_too_small(analysis: Analysis, estimand: Estimand, rows: BoolArray) -> int | None:
     """An arm that has fewer than two independent outcomes among these rows, if there is one."""
     for arm in estimand.arms:
-        if len(pd.unique(analysis.design.units[rows & analysis.informative(arm)])) < 2:
+        if len(pd.unique(analysis.study.unit_codes[rows & analysis.informative(arm)])) < 2:
             return arm
     return None

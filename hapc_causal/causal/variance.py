@@ -98,11 +98,11 @@ class SamplingDesign:
         if study.unit_strata is None:
             return design
         weights = np.bincount(study.unit_strata, design._sum(study.row_weights))
-        sizes = np.bincount(study.unit_strata[design.units], minlength=len(weights))
+        sizes = np.bincount(study.unit_strata[design._units], minlength=len(weights))
         return replace(design, stratum_weights=weights / np.maximum(sizes, 1))
 
     @cached_property
-    def units(self) -> IntArray:
+    def _units(self) -> IntArray:
         """Each row's cluster, or else its own position."""
         return np.arange(self.n_rows) if self.cluster is None else self.cluster
 
@@ -162,7 +162,7 @@ class SamplingDesign:
         """The number of units less that of strata, among ``rows``. No estimate has more."""
         if self.cluster is None and self.unit_strata is None:
             return np.inf
-        units = np.flatnonzero(np.bincount(self.units, rows))
+        units = np.flatnonzero(np.bincount(self._units, rows))
         if self.unit_strata is not None:
             return max(len(units) - len(np.unique(self.unit_strata[units])), 1)
         many = self.method == "influence" and len(units) >= _FEW_CLUSTERS
@@ -175,7 +175,7 @@ class SamplingDesign:
     def _sum(self, values: FloatArray) -> FloatArray:
         """Each unit's total. A sampled unit whose rows were all dropped has a total of zero."""
         n_units = self.n_sampled if self.unit_strata is None else len(self.unit_strata)
-        return np.bincount(self.units, values, n_units).astype(float)
+        return np.bincount(self._units, values, n_units).astype(float)
 
     def _centre(self, totals: FloatArray) -> FloatArray:
         """Take each stratum's mean away, and allow for the degree of freedom that it costs."""

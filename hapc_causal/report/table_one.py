@@ -96,17 +96,15 @@ class TableOne:
             for level, values in self._levels(column):
                 quartiles = level is None and (_is_skewed(values) if automatic else name in asked)
                 lines.append(self._line(name, level, values, quartiles))
+            if name in asked and not any(line.has_quartiles for line in lines):
+                raise ValueError(
+                    f"medians: {name!r} is shown as counts, since it holds labels or only 0 and 1. "
+                    "Leave it out of medians."
+                )
             if len(counted := [line for line in lines if line.level != MISSING]) == 1:
                 counted[0].alone = yes_or_no([counted[0].level]) == [True]
             self._withhold_complements([line for line in lines if line.level is not None])
             self._lines += lines
-        numeric = [line.covariate for line in self._lines if line.level is None]
-        described = [line.covariate for line in self._lines]
-        if labelled := [name for name in asked if name in described and name not in numeric]:
-            raise ValueError(
-                f"medians: {listing(labelled)} is shown as counts, since it holds labels or only 0 "
-                "and 1. Leave it out of medians."
-            )
 
     def text(self, columns: Sequence[str] | None) -> pd.DataFrame:
         """As a paper prints it, with some of the kinds of column in `_COLUMNS`."""
