@@ -240,8 +240,11 @@ class ArmAnalysis(Analysis):
     """An analysis of a treatment that is given once, and so has a propensity for each arm."""
 
     repeats: Sequence[InitialFits]
-    # Whether the estimate uses `smooth_weights`.
-    smoothed = False
+
+    @property
+    def smoothed(self) -> bool:
+        """Whether the estimate uses `smooth_weights`."""
+        return False
 
     def weights(self, estimand: Estimand) -> FloatArray:
         """Each row's weight in its own arm; zero if its outcome is not known."""

@@ -12,7 +12,7 @@ from hapc_causal.data.frames import Frame
 from hapc_causal.data.notes import Notes, counted, listing
 from hapc_causal.data.study import Study
 
-# Probabilities that were saved to a file may sum to a little more than 1.
+# How far saving predictions to a file may move them, as a share of their scale.
 _ROUNDING = 1e-6
 
 
@@ -21,6 +21,11 @@ def prediction_keys(nuisance: str, n_arms: int) -> dict[str, int]:
     prefix = {"outcome": "q", "propensity": "g", "observation": "p_obs"}[nuisance]
     first = 1 if nuisance == "propensity" else 0
     return {f"{prefix}{arm}": arm for arm in range(first, n_arms)}
+
+
+def checksum(outcome: FloatArray) -> FloatArray:
+    """A mean of each row's outcome fits, with uneven weights so that edits do not cancel."""
+    return np.average(outcome, axis=1, weights=np.exp(np.linspace(0, 1, outcome.shape[1])))
 
 
 def each_repeat(predictions: Any) -> list[Any]:
@@ -44,7 +49,7 @@ def read_predictions(
         list(prediction_keys(nuisance, len(study.arm_levels)))
         for nuisance in ("outcome", "propensity", "observation")
     )
-    allowed = q_keys + g_keys + p_keys
+    allowed = [*q_keys, *g_keys, *p_keys, "checksum"]
     if not isinstance(predictions, Mapping):
         raise TypeError(
             f"predictions must be a dict from {listing(allowed, 30)} to column names or arrays, "
@@ -61,7 +66,8 @@ def read_predictions(
     frame = Frame(df)
     given = {key: _read(frame, study, key, predictions[key], notes) for key in predictions}
     for key, values in given.items():
-        if (key not in q_keys or study.binary_outcome) and (values.min() < 0 or values.max() > 1):
+        are_probabilities = key in g_keys + p_keys or study.binary_outcome
+        if are_probabilities and (values.min() < 0 or values.max() > 1):
             raise ValueError(
                 f"predictions[{key!r}] must be probabilities, between 0 and 1, but runs from "
                 f"{values.min():.6g} to {values.max():.6g}."
@@ -137,3 +143,12 @@ def _align(source: pd.Series, frame: Frame, study: Study, option: str, notes: No
     if source.index.equals(pd.RangeIndex(len(frame.index))):
         notes.warn("predictions_matched_by_label", option=option)
     return source.reindex(study.index)
+
+
+def leaves_own_outcome_fit(study: Study, given: dict[str, FloatArray]) -> bool:
+    """Whether ``given`` has no fit of the outcome, or else one that matches its checksum."""
+    fits = [given[key] for key in prediction_keys("outcome", len(study.arms)) if key in given]
+    if not fits:
+        return True
+    error = checksum(np.transpose(fits)) - given.get("checksum", np.nan)
+    return np.abs(error).max() <= _ROUNDING * np.nanstd(study.outcome)

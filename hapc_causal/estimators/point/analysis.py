@@ -39,15 +39,26 @@ class PointAnalysis(ArmAnalysis):
     """TMLE if ``targeted``, else AIPW. ``n_clipped`` counts rows with extreme predictions.
 
     ``fitting`` is kept for refits. A user's learner may not pickle, so a pickle goes without it.
+    ``own_outcome_fit`` says that the package fitted the outcome, in this call or an earlier one.
     """
 
     targeted: bool = True
     n_clipped: int = 0
     fitting: FittingOptions | None = None
-    smoothed: bool = False
+    own_outcome_fit: bool = False
 
     offered: ClassVar[Sequence[str]] = (*MEANS, *DIFFERENCES, *RATIOS)
     reported: ClassVar[Sequence[str]] = (*MEANS, "ATE", "ATT", "ATC", "RR", "OR")
+
+    @property
+    def smoothed(self) -> bool:
+        """Smoothed weights rely on the outcome's fit, so they need the package's flexible one.
+
+        A trial's weights are exact, and a number as the bound asks for plain truncation.
+        """
+        spec, bound = self.call.spec, self.call.inference.propensity_bound
+        flexible = self.own_outcome_fit and bool(spec.extensions) and spec.max_degree != 0
+        return flexible and self.study.trial is None and bound == "auto"
 
     def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
         weights = self.study.row_weights * rows
@@ -105,4 +116,6 @@ class PointAnalysis(ArmAnalysis):
 
     def unadjusted(self) -> Self:
         fits = self.unadjusted_fits()
-        return replace(self, repeats=[fits], bounds=0 * self.bounds, targeted=False, smoothed=False)
+        return replace(
+            self, repeats=[fits], bounds=0 * self.bounds, targeted=False, own_outcome_fit=False
+        )

@@ -13,7 +13,7 @@ from hapc_causal.causal.folds import assign_folds
 from hapc_causal.causal.nuisances import fit_nuisances
 from hapc_causal.causal.weights import propensity_bounds
 from hapc_causal.checks.study import prepare_study, with_predictions
-from hapc_causal.data.predictions import each_repeat
+from hapc_causal.data.predictions import each_repeat, leaves_own_outcome_fit
 from hapc_causal.estimators.point.analysis import PointAnalysis
 from hapc_causal.estimators.point.diagnostics import (
     clip_extreme_predictions,
@@ -255,31 +255,25 @@ def aipw(
     return _estimate("aipw", df, A, Y, W, predictions, read_options(locals()))
 
 
+@explained_memory_errors()
 def _estimate(
     estimator: str, df: Any, A: Hashable, Y: Hashable, W: Any, predictions: Any, options: Options
 ) -> CausalResult:
-    with explained_memory_errors():
-        study = prepare_study(df, A, Y, W, options.reading)
-        bounds = propensity_bounds(study, options.inference.propensity_bound)
-        folds, repeats = assign_folds(study, options.splitting), []
-        fitting = replace(options.fitting, own_extensions=("directions",))
-        for supplied in each_repeat(predictions):
-            study, given = with_predictions(df, study, supplied)
-            repeats += fit_nuisances(study, folds, given, fitting)
-        repeats, n_clipped = clip_extreme_predictions(study, repeats)
+    study = prepare_study(df, A, Y, W, options.reading)
+    bounds = propensity_bounds(study, options.inference.propensity_bound)
+    folds, repeats = assign_folds(study, options.splitting), []
+    fitting = replace(options.fitting, own_extensions=("directions",))
+    own_outcome_fit = fitting.outcome_learner is None
+    for supplied in each_repeat(predictions):
+        study, given = with_predictions(df, study, supplied)
+        own_outcome_fit &= leaves_own_outcome_fit(study, given)
+        repeats += fit_nuisances(study, folds, given, fitting)
+    repeats, n_clipped = clip_extreme_predictions(study, repeats)
 
-        call = Call.of(estimator, fitting, options.inference, given)
-        # Smoothed weights rely on the outcome's fit, so they are only for the package's best.
-        own = fitting.outcome_learner is None and not any(key.startswith("q") for key in given)
-        flexible = bool(call.spec.extensions) and call.spec.max_degree != 0
-        passed_back = getattr(predictions, "attrs", {}).get("smoothed", False)
-        smoothed = (own and flexible) or passed_back
-        # A trial's weights are exact, and smoothing them would add a bias.
-        smoothed = smoothed and study.trial is None and options.inference.propensity_bound == "auto"
-        # Copies, since the user may change a learner before a later refit.
-        fitting = replace(fitting, **clone(fitting.learners, safe=False))
-        targeted = estimator == "tmle"
-        analysis = PointAnalysis(
-            study, repeats, bounds, call, targeted, n_clipped, fitting, smoothed
-        )
-        return CausalResult._checked(analysis, point_cautions)
+    call = Call.of(estimator, fitting, options.inference, given.keys() - {"checksum"})
+    # Copies, since the user may change a learner before a later refit.
+    fitting = replace(fitting, **clone(fitting.learners, safe=False))
+    analysis = PointAnalysis(
+        study, repeats, bounds, call, estimator == "tmle", n_clipped, fitting, own_outcome_fit
+    )
+    return CausalResult._checked(analysis, point_cautions)

@@ -181,9 +181,7 @@ class ConditionalFit:
         fit = partial(model.fit_means, y, arm, arm.max() + 1, logistic=logistic, undersmooth=False)
         self._library = fit(Split(0, np.arange(len(y)), np.arange(len(y)), None, 0))
 
-        outcome_fits = analysis.selection().query("nuisance == 'outcome'")
-        # Only the package's own fits report a risk. If the call has those, they are reused.
-        if given_all and outcome_fits["risk"].notna().any() and not call.given & {"q0", "q1"}:
+        if given_all and analysis.own_outcome_fit:
             return np.mean([fits.outcome for fits in analysis.repeats], axis=0) @ self._contrast
         jobs = {"effect": partial(_at_test_rows, fit)}
         (fitted,) = cross_fit(jobs, Folds(self.fold[None]), fitting, "Conditional effects")

@@ -22,7 +22,7 @@ from hapc_causal.causal.sensitivity import (
 from hapc_causal.causal.weights import smoothing_constants
 from hapc_causal.checks.reliability import sparse_outcomes
 from hapc_causal.data.notes import Note, Notes
-from hapc_causal.data.predictions import prediction_keys
+from hapc_causal.data.predictions import checksum, prediction_keys
 from hapc_causal.estimators.point.analysis import PointAnalysis
 from hapc_causal.estimators.point.conditional import ConditionalFit
 from hapc_causal.estimators.point.diagnostics import (
@@ -98,18 +98,21 @@ class CausalResult(Result, RowEffects):
 
     @property
     def predictions(self) -> pd.DataFrame:
-        """The initial fits by row and ``repeat``, named as in the ``predictions`` option."""
+        """The initial fits by row and ``repeat``, named as in the ``predictions`` option.
+
+        If the weights were smoothed, there is also a ``checksum`` of the outcome's fits. A call
+        that is given this table smooths its weights too, unless those fits have been changed.
+        """
         analysis, tables = self._single("predictions"), []
         for repeat, fits in enumerate(analysis.repeats):
             columns: dict[str, Any] = {"repeat": repeat, "fold": fits.fold}
             for nuisance, values in fits.by_nuisance().items():
                 keys = prediction_keys(nuisance, len(analysis.study.arms))
                 columns |= {key: values[:, arm] for key, arm in keys.items()}
+            if analysis.smoothed:
+                columns["checksum"] = checksum(fits.outcome)
             tables.append(pd.DataFrame(columns, index=analysis.study.index.copy()))
-        table = pd.concat(tables)
-        # A call that is given this table weights the rows as this one did.
-        table.attrs["smoothed"] = analysis.smoothed
-        return table
+        return pd.concat(tables)
 
     def plot(self, estimands: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Draw a forest plot.

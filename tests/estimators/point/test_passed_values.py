@@ -11,15 +11,40 @@ from hapc_causal import tmle
 from tests.helpers import warns_of
 
 
-def test_a_results_predictions_give_its_estimate_though_its_weights_were_smoothed():
+@pytest.fixture(scope="module")
+def smoothed():
+    """A result with smoothed weights, and a function that makes its call with some predictions."""
     rng = np.random.default_rng(0)
     df = pd.DataFrame({"x": rng.normal(size=400)})
     df["a"] = df["x"] + rng.logistic(size=400) > 0
     df["y"] = df["x"] + df["a"] + rng.normal(size=400)
-    first = tmle(df, "a", "y", ["x"], n_folds=2)
-    again = tmle(df, "a", "y", ["x"], n_folds=2, predictions=first.predictions)
-    assert first.predictions.attrs["smoothed"]
-    assert again.ci == pytest.approx(first.ci)
+
+    def call(predictions):
+        return tmle(df, "a", "y", ["x"], n_folds=2, n_repeats=2, predictions=predictions)
+
+    return call(None), call
+
+
+def test_a_results_predictions_give_its_estimate_even_from_a_file(smoothed, tmp_path):
+    first, call = smoothed
+    table = first.predictions
+    table.to_csv(tmp_path / "fits.csv")
+    for given in (table, pd.read_csv(tmp_path / "fits.csv", index_col=0)):
+        assert call(given).estimate == pytest.approx(first.estimate)
+    assert call(table.drop(columns="checksum")).estimate != pytest.approx(first.estimate)
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda table: table.assign(q1=table["q1"] + 0.1, q0=table["q0"] - 0.1),
+        lambda table: table.assign(q0=np.append(table["q0"].iloc[0] + 0.1, table["q0"].iloc[1:])),
+    ],
+)
+def test_edited_predictions_are_the_users_own_and_get_plain_weights(smoothed, edit):
+    first, call = smoothed
+    edited = edit(first.predictions)
+    assert call(edited).ci == call(edited.drop(columns="checksum")).ci
 
 
 def test_subgroups_that_the_treatment_decides_are_told_from_those_of_a_confounder():
