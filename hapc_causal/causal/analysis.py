@@ -158,8 +158,7 @@ class Analysis(ABC):
         """
         in_order = sorted(dict.fromkeys(estimands), key=lambda one: one.time)
         last_use = {key: one for one in in_order for key in one.means}
-        everyone = np.ones(len(self.study.arm), dtype=bool)
-        means = self.means(list(last_use), everyone if rows is None else rows)
+        means = self.means(list(last_use), self.study.everyone if rows is None else rows)
         cached: dict[Mean, list[InfluenceEstimate]] = {}
         for one in in_order:
             for key in one.means:
@@ -255,7 +254,7 @@ class ArmAnalysis(Analysis):
     def ip_weights(self, estimand: Estimand) -> dict[str, Any]:
         study = self.study
         return {
-            "arm": pd.Index(study.arm_levels, tupleize_cols=False)[study.arm].array,
+            "arm": study.labels(study.arm),
             "weight": self.weights(estimand) * np.isin(study.arm, estimand.arms),
         }
 
@@ -313,6 +312,18 @@ class ArmAnalysis(Analysis):
         for fits, k in product(self.repeats, self.study.arms):
             weights[arm == k] += residual_weights(fits, self.bounds, k, among)[arm == k]
         return weights / len(self.repeats)
+
+
+class MeasuredOnce(Analysis):
+    """An analysis whose outcome is measured once, so that each mean can be made by itself."""
+
+    @abstractmethod
+    def mean(self, fits: Any, weights: FloatArray, key: Mean) -> InfluenceEstimate:
+        """From one repeat's ``fits``. A row whose weight is zero is outside the population."""
+
+    def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
+        weights = self.study.row_weights * rows
+        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
 
 
 class OverTime(Analysis):

@@ -6,7 +6,7 @@ little noise that its residuals are mostly the fit's own error. The errors are u
 estimated by how much the folds' fits disagree on a common set of rows, the *probe* rows.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -145,6 +145,15 @@ def join_folds(
             predictions[name] = out_of_fold(fold, [fit.predictions[name] for fit in fits])
         tables |= {name: [fit.selections[name] for fit in fits] for name in fits[0].selections}
     return predictions, selection_table(tables)
+
+
+def cross_fit_rows(
+    jobs: Mapping[str, Any], folds: IntArray, options: FittingOptions, title: str = "Cross-fitting"
+) -> Iterator[dict[str, Any]]:
+    """Each repeat's out-of-fold predictions by name, with the "fold" and "selection" of `Fits`."""
+    for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options, title), strict=True):
+        values, selection = join_folds(fold, fitted)
+        yield {**values, "fold": fold, "selection": selection}
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal import _constants as constants
-from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.causal.estimands import Population
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.data.study import Study
@@ -100,11 +100,16 @@ def _overlap_weights(propensity: FloatArray) -> FloatArray:
 
 
 def overlap_table(
-    study: Study, propensities: Sequence[FloatArray], truncations: FloatArray, bounds: FloatArray
+    study: Study,
+    propensities: Sequence[FloatArray],
+    truncations: FloatArray,
+    bounds: FloatArray,
+    among: BoolArray | bool = True,
 ) -> pd.DataFrame:
-    """For each arm, the share of all rows below its ``bounds``, and a summary of its weights.
+    """For each arm, the share of rows below its ``bounds``, and a summary of its weights.
 
-    The weights themselves are truncated at the ``truncations``. Repeats are averaged.
+    The share is ``among`` some rows, or all. The weights themselves are truncated at the
+    ``truncations``. Repeats are averaged.
     """
     rows = []
     for propensity in propensities:
@@ -112,7 +117,7 @@ def overlap_table(
         for arm, bound in enumerate(bounds):
             in_arm = (study.arm == arm) & study.observed
             weights = study.row_weights[in_arm] / truncated[in_arm, arm]
-            at_bound = np.average(propensity[:, arm] < bound, weights=study.row_weights)
+            at_bound = np.average(propensity[:, arm] < bound, weights=study.row_weights * among)
             rows.append((arm, at_bound, effective_size(weights), weights.max() / weights.sum()))
     columns = ["arm", "share_at_bound", "effective_size", "largest_weight_share"]
     return pd.DataFrame(rows, columns=columns).groupby("arm").mean()

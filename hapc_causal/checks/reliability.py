@@ -11,7 +11,7 @@ from scipy.special import logit, ndtri
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, group_sizes
 from hapc_causal.causal.analysis import Analysis, ArmAnalysis, OverTime
-from hapc_causal.causal.estimands import Horizon
+from hapc_causal.causal.estimands import Estimand, Horizon
 from hapc_causal.causal.nuisances import GIVEN, InitialFits
 from hapc_causal.causal.variance import SamplingDesign, Variance
 from hapc_causal.checks.positivity import FEW_UNITS, poor_overlap, within_clusters
@@ -29,7 +29,7 @@ _Checks = dict[str, list[tuple[Note | Level, BoolArray, BoolArray, FloatArray]]]
 
 def miscalibration(study: Study, fits: InitialFits) -> list[Note]:
     """A caution for the propensity, and one for the chance of having an outcome, if it is off."""
-    arms, everyone = study.arms, np.ones(len(study.arm), dtype=bool)
+    arms, everyone = study.arms, study.everyone
     checks: _Checks = {}
     if study.trial is None:
         checks["propensity"] = [
@@ -204,7 +204,19 @@ def _beyond_chance(squares: FloatArray, variance: Variance) -> bool:
     return bool(share * (1 - expected) > critical * expected * (1 - share))
 
 
-def sparse_outcomes(study: Study, rows: BoolArray, arms: Iterable[int]) -> list[Note]:
+def outcome_cautions(analysis: Analysis, where: str) -> list[Note]:
+    """Sparse arms; or else a dominant unit, unless its weight has been named already."""
+    study = analysis.study
+    if (sparse := _sparse_arms(study, study.everyone, study.arms)) or dominant_weight(study):
+        return sparse
+    return dominant_influence(analysis, where)
+
+
+def sparse_subgroup(analysis: Analysis, estimand: Estimand, rows: BoolArray) -> list[Note]:
+    return _sparse_arms(analysis.study, rows, estimand.arms)
+
+
+def _sparse_arms(study: Study, rows: BoolArray, arms: Iterable[int]) -> list[Note]:
     """Arms that have, among ``rows``, few events, rows or clusters."""
     found = []
     for arm in arms:

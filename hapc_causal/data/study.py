@@ -41,6 +41,10 @@ class Arms(ABC):
     def arms(self) -> range:
         return range(len(self.arm_levels))
 
+    def labels(self, arms: Any) -> Any:
+        """The user's labels of some ``arms``, as a column for a table."""
+        return pd.Index(self.arm_levels, tupleize_cols=False)[arms].array
+
     @abstractmethod
     def level(self, arm: int) -> Level: ...
 
@@ -152,6 +156,14 @@ class Study(Arms):
     @property
     def observed(self) -> BoolArray:
         return ~np.isnan(self.outcome)
+
+    @property
+    def everyone(self) -> BoolArray:
+        return np.ones(len(self.arm), dtype=bool)
+
+    @cached_property
+    def outcome_range(self) -> tuple[float, float]:
+        return float(np.nanmin(self.outcome)), float(np.nanmax(self.outcome))
 
     @property
     def weights_are_known(self) -> bool:

@@ -13,12 +13,14 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_values
-from hapc_causal.causal.estimands import Estimand, Horizon, latest
+from hapc_causal.causal.estimands import DIFFERENCES, Estimand, Horizon, latest
 from hapc_causal.causal.pooling import check_poolable
+from hapc_causal.causal.sensitivity import EValue, e_value
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.report import plots
-from hapc_causal.report.estimates import Estimates
-from hapc_causal.report.html_report import draw_images, e_value_table, flow_table
+from hapc_causal.report.diagnostics import WeightingDiagnostics
+from hapc_causal.report.estimates import Effects, Estimates
+from hapc_causal.report.html_report import draw_images, e_value_table, flow_table, forest_figures
 from hapc_causal.report.methods import Methods
 from hapc_causal.report.sentences import cited_in
 from hapc_causal.report.summary import Details, Figure
@@ -376,6 +378,63 @@ def pool(results: Iterable[_Result]) -> _Result:
         _analyses=tuple(analyses[0].align(analyses)),
         _cautions=tuple(result._cautions[0] for result in results),
     )
+
+
+class ForestResult(Result, Effects):
+    """A result for an outcome that is measured once, whose effects are drawn as forest plots."""
+
+    def _plotted(self) -> list[str]:
+        """The estimands of the default plot."""
+        return ["ATE"]
+
+    def plot(self, estimands: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Draw a forest plot.
+
+        Parameters
+        ----------
+        estimands : estimand or list of them, default=None
+            What to show. A name with no level stands for every arm. Ratios need a plot of their
+            own. By default the ATE; also the ATT and ATC for :func:`tmle` of two arms that were not
+            randomised, and the NDE and NIE for mediation.
+        ax : Axes, default=None
+            Where to draw; a new figure by default.
+
+        Returns
+        -------
+        Axes
+            The plot.
+        """
+        wanted = self._estimands(self._plotted() if estimands is None else estimands)
+        return plots.estimands(self._summary, wanted, ax)
+
+    def e_value(self, estimand: Any = "ATE") -> EValue:
+        """Compute the E-value of VanderWeele and Ding.
+
+        It comes from the risk ratio. For a continuous outcome that ratio is approximated from the
+        difference, in standard deviations of the outcome.
+
+        Parameters
+        ----------
+        estimand : str or (str, level), default="ATE"
+            "ATE", "RR" or "OR", which are null together and so share one E-value; or "MR", which
+            is used as a risk ratio is. Or for mediation a direct or an indirect effect, whose
+            E-value is about a confounder of the mediators and the outcome (Smith and VanderWeele,
+            2019).
+
+        Returns
+        -------
+        EValue
+            For the estimate, and for the interval.
+        """
+        allowed = [one for one in self._analysis.effects if one == "ATE" or one not in DIFFERENCES]
+        return e_value(self._analyses, self._find(estimand, allowed))
+
+    def _figures(self, estimands: Sequence[Estimand]) -> Iterator[Figure]:
+        yield from forest_figures(self._summary, self._effects_among(estimands))
+        yield WeightingDiagnostics(self._analyses, self._wording)._overlap_figure()
+
+    def _effects_among(self, estimands: Sequence[Estimand]) -> list[Estimand]:
+        return [one for one in estimands if one.null is not None] or self._estimands("ATE")
 
 
 class RiskResult(Result):

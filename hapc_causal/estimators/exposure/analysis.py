@@ -22,7 +22,7 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.causal import projection as spline
-from hapc_causal.causal.analysis import Analysis, Groups
+from hapc_causal.causal.analysis import Analysis, Groups, MeasuredOnce
 from hapc_causal.causal.estimands import Estimand, Mean, Population
 from hapc_causal.causal.influence import InfluenceEstimate, Step, fluctuate, sequential_mean
 from hapc_causal.causal.intervals import with_study_outcomes
@@ -135,7 +135,7 @@ def correlation(x: FloatArray, y: FloatArray, weights: FloatArray) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class ShiftAnalysis(ExposureAnalysis):
+class ShiftAnalysis(ExposureAnalysis, MeasuredOnce):
     shifted: AppliedPolicy
 
     @property
@@ -162,10 +162,6 @@ class ShiftAnalysis(ExposureAnalysis):
     def target_correlation(self, values: FloatArray) -> float:
         return correlation(values, self.shifted.new, self.study.row_weights)
 
-    def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
-        weights = self.study.row_weights * rows
-        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
-
     def unadjusted(self) -> Self:
         """It has only the mean as things are."""
         ones = np.ones(len(self.moved))
@@ -180,7 +176,7 @@ class ShiftAnalysis(ExposureAnalysis):
         if key.arm == 0:
             fits = replace(fits, q_shifted=fits.outcome, ratio=ones)
         h, both = weights * self.residual_weights(fits), np.append(fits.outcome, fits.q_shifted)
-        rows, span = np.flatnonzero(h), (float(np.nanmin(y)), float(np.nanmax(y)))
+        rows, span = np.flatnonzero(h), self.study.outcome_range
         own, new = np.split(fluctuate(both, rows, y[rows], h[rows], weights[rows], span)[0], 2)
         step = Step(new, ones, h, np.where(h, y - own, 0.0))
         mean = sequential_mean(new, weights, h * step.residuals, [step.part(weights)])
@@ -230,8 +226,7 @@ class CurveAnalysis(ExposureAnalysis):
         rows = self._fitted & ~np.isin(doses, self.masses)
         study, pseudo = self.study, np.mean(self._pseudo_outcomes(), axis=0)
         # The rows of a cluster that share a dose are one observation.
-        unit = np.arange(len(doses)) if study.cluster is None else study.cluster
-        cell = row_codes(unit[rows], doses[rows])
+        cell = row_codes(study.unit_codes[rows], doses[rows])
         weights, y, seen = (
             np.bincount(cell, (study.row_weights * values)[rows]).astype(np.float64)
             for values in (1.0, pseudo, study.observed)
@@ -294,7 +289,7 @@ class CurveAnalysis(ExposureAnalysis):
     ) -> list[InfluenceEstimate]:
         """A difference is one combination of the coefficients, in which errors can cancel."""
         repeats = super().compare(estimand, *means)
-        if estimand.name != "ATE" or not self._varies:
+        if estimand.name != "ATE" or np.ptp(self.study.outcome_range) == 0:
             return repeats
         joint = self.combination(self._points[estimand.arm] - self._points[estimand.reference])
         return [
@@ -344,18 +339,14 @@ class CurveAnalysis(ExposureAnalysis):
     def _mean(self, point: FloatArray) -> list[InfluenceEstimate]:
         """The curve at one dose, in each repeat."""
         study, repeats = self.study, self.combination(point)
-        if not self._varies:
+        if np.ptp(study.outcome_range) == 0:
             # Least squares would find an effect in its own rounding errors.
-            flat = InfluenceEstimate.constant(float(np.nanmax(study.outcome)), len(self._fitted))
+            flat = InfluenceEstimate.constant(study.outcome_range[0], len(study.arm))
             repeats = [flat] * len(repeats)
         if study.binary_outcome:
             repeats = [replace(one, value=float(np.clip(one.value, 0, 1))) for one in repeats]
         row_loadings = point @ self._least_squares.loadings * self.weights / study.row_weights
         return [with_study_outcomes(one, study, row_loadings) for one in repeats]
-
-    @cached_property
-    def _varies(self) -> bool:
-        return bool(np.ptp(self.study.outcome[self.study.observed]))
 
     def _pseudo_outcomes(self) -> FloatArray:
         y = np.nan_to_num(self.study.outcome)

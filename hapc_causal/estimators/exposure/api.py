@@ -279,5 +279,5 @@ def _fit(
     if bound == "auto":
         bounds[0] = vanishing_bound(len(study.arm))
     folds = assign_folds(study, options.splitting)
-    repeats = fit_exposure(study, exposure, shifted, folds, options.fitting)
+    repeats = list(fit_exposure(study, exposure, shifted, folds, options.fitting))
     return study, repeats, bounds, Call.of(estimator, options.fitting, options.inference), exposure

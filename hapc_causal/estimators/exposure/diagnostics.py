@@ -98,11 +98,10 @@ def _new_masses_by_row(analysis: ShiftAnalysis) -> list[Note]:
 
 def _exposure_cautions(analysis: ExposureAnalysis) -> list[Note]:
     study, fits = analysis.study, analysis.repeats[0]
-    everyone: BoolArray = np.ones(len(study.arm), dtype=bool)
-    check: Any = Note("an_outcome"), everyone, study.observed, fits.observed
+    check: Any = Note("an_outcome"), study.everyone, study.observed, fits.observed
     cautions = poor_calibration(study, fits.selection, {"observation": [check]})
     cautions += small_sites(study) + dominant_weight(study)
-    cautions += sparse_rows(study, everyone) + _rarely_observed(analysis)
+    cautions += sparse_rows(study, study.everyone) + _rarely_observed(analysis)
     size, share = effective_size(analysis.weights), analysis.explained
     if share > _MOST_EXPLAINED:
         cautions.append(

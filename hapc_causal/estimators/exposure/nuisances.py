@@ -21,9 +21,9 @@ from scipy.stats import rankdata
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal._runtime.memory import row_blocks
-from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit, whole_clusters
+from hapc_causal.causal.folds import FittingOptions, Split, whole_clusters
 from hapc_causal.causal.models import Fitted, Model, Models, OwnModel, approximations
-from hapc_causal.causal.nuisances import Fits, FoldFit, join_folds
+from hapc_causal.causal.nuisances import Fits, FoldFit, cross_fit_rows
 from hapc_causal.checks.positivity import within_clusters
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.exposure.exposure import AppliedPolicy, Exposure
@@ -216,7 +216,7 @@ def fit_exposure(
     shifted: AppliedPolicy | None,
     folds: IntArray,
     options: FittingOptions,
-) -> list[ExposureFits]:
+) -> Iterator[ExposureFits]:
     """With no policy, the fits that a curve needs."""
     with_dose = replace(study, covariates=np.column_stack([exposure.values, study.covariates]))
     models, of_dose = Models(with_dose, options), Models(study, options).own
@@ -234,16 +234,12 @@ def fit_exposure(
         model = models.choose(options.observation_learner, "observation_learner")
         jobs["observation"] = partial(_fit_observation, model, study.observed)
 
-    repeats = []
-    for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
-        found, selection = join_folds(fold, fitted)
+    for found in cross_fit_rows(jobs, folds, options):
         for name in ("stabilised", "ratio"):
             own, target = found[name].T
             found[name] = calibrated_weights(own, target, weights)
-        found.setdefault("observed", np.ones(len(fold)))
-        made: dict[str, Any] = approximations([regression, of_dose]) | found
-        repeats.append(ExposureFits(fold=fold, selection=selection, **made))
-    return repeats
+        found.setdefault("observed", np.ones(len(weights)))
+        yield ExposureFits(**found, **approximations([regression, of_dose]))
 
 
 def _fit(

@@ -13,7 +13,6 @@ from hapc_causal._runtime.warnings import warn
 from hapc_causal.causal.analysis import estimate
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.intervals import Estimate, curve_table
-from hapc_causal.causal.sensitivity import EValue, e_value
 from hapc_causal.checks.positivity import FEW_UNITS
 from hapc_causal.data.notes import Level, Note, Statistic
 from hapc_causal.estimators.exposure.diagnostics import (
@@ -23,9 +22,8 @@ from hapc_causal.estimators.exposure.diagnostics import (
 )
 from hapc_causal.estimators.exposure.exposure import MAX_UNSUPPORTED, SHOWN, Doses, read_doses
 from hapc_causal.report import plots
-from hapc_causal.report.estimates import Effects
 from hapc_causal.report.html_report import forest_figures
-from hapc_causal.report.result import Result
+from hapc_causal.report.result import ForestResult, Result
 from hapc_causal.report.summary import Details, Figure, outcome_note
 from hapc_causal.report.wording import warn_of
 
@@ -192,7 +190,7 @@ class DoseResponse(_ExposureResult):
         return Note("dose_range", low=low, high=high, reason=reason)
 
 
-class ShiftResult(_ExposureResult, Effects):
+class ShiftResult(_ExposureResult, ForestResult):
     """The estimates of :func:`shift_tmle`.
 
     ``result["EY0"]`` is the mean outcome as things are, ``result["EY1"]`` the mean under the
@@ -221,33 +219,6 @@ class ShiftResult(_ExposureResult, Effects):
             "held_by_limits": int(analysis.shifted.held_by_limits.sum()),
             "left_support": int(analysis.unsupported.sum()),
         }
-
-    def e_value(self) -> EValue:
-        """Compute the E-value of VanderWeele and Ding for the policy's effect.
-
-        Returns
-        -------
-        EValue
-            From the risk ratio, or roughly from the standardised difference.
-        """
-        return e_value(self._analyses, self._find("ATE"))
-
-    def plot(self, estimands: Any = "ATE", ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot.
-
-        Parameters
-        ----------
-        estimands : estimand or list of them, default="ATE"
-            What to show. Ratios need a plot of their own.
-        ax : Axes, default=None
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        Axes
-            The plot.
-        """
-        return plots.estimands(self._summary, self._estimands(estimands), ax)
 
     @staticmethod
     def _subgroup_cautions(analysis: Any, estimand: Estimand, rows: BoolArray) -> list[Note]:

@@ -9,7 +9,7 @@ Bayes' rule the ratio of the mediators' densities is one of odds, so the influen
 (Tchetgen Tchetgen and Shpitser 2012; Zheng and van der Laan 2012). With a = b it is `tmle`'s.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray
-from hapc_causal.causal.analysis import Analysis, ArmAnalysis, estimate
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.causal.analysis import Analysis, ArmAnalysis, MeasuredOnce, estimate
 from hapc_causal.causal.estimands import MEANS, NATURAL_EFFECTS, RATIOS, Estimand, Mean, ratio_name
 from hapc_causal.causal.influence import InfluenceEstimate, Step, sequential_mean
 from hapc_causal.causal.intervals import Estimate, combine, infer, with_study_outcomes
@@ -30,7 +30,7 @@ _DIFFERENCES = (*MEANS, "EY10", "EY01", *_EFFECTS)
 
 
 @dataclass(frozen=True, eq=False)
-class MediationAnalysis(ArmAnalysis):
+class MediationAnalysis(ArmAnalysis, MeasuredOnce):
     repeats: Sequence[MediationFits]
     mediators: list[Hashable]
 
@@ -39,13 +39,8 @@ class MediationAnalysis(ArmAnalysis):
     # Medians of the parts need not add up to the median of the total.
     over_repeats = "mean"
 
-    def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
-        weights = self.study.row_weights * rows
-        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
-
     def mean(self, fits: MediationFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
-        study, a, b = self.study, key.arm, key.mediator_arm
-        span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
+        study, span, a, b = self.study, self.study.outcome_range, key.arm, key.mediator_arm
         h = self.informative(a) * residual_weights(fits.with_mediators_of([b]), self.bounds, a)
         outcome = Step.of(fits.outcome[:, a], study.outcome, weights * h, weights, span)
         h = (study.arm == b) * residual_weights(replace(fits, observed=None), self.bounds, b)
@@ -92,9 +87,7 @@ class MediationAnalysis(ArmAnalysis):
         bounds = np.maximum(self.bounds, propensity_bounds(study))
         for b in study.arms:
             chances = self.with_mediators_of([b]).probabilities()
-            rare, target = np.mean(chances < bounds, axis=0), study.row_weights * (study.arm == b)
-            table = overlap_table(study, chances, self.bounds, bounds)
-            tables[b] = table.assign(share_at_bound=target @ rare / target.sum()).drop(b)
+            tables[b] = overlap_table(study, chances, self.bounds, bounds, study.arm == b).drop(b)
         return pd.concat(tables, names=["mediators_of"]).swaplevel().sort_index().reset_index()
 
 

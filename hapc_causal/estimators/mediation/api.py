@@ -1,49 +1,38 @@
 """`mediation_tmle`, and the result that it returns."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray
 from hapc_causal._runtime.memory import explained_memory_errors
 from hapc_causal._runtime.warnings import warn
 from hapc_causal.causal.call import Call, read_options
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.folds import assign_folds
-from hapc_causal.causal.sensitivity import EValue, e_value
+from hapc_causal.causal.sensitivity import e_value
 from hapc_causal.causal.weights import effective_size, propensity_bounds
 from hapc_causal.checks.positivity import LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
 from hapc_causal.checks.reliability import (
     design_cautions,
-    dominant_influence,
-    dominant_weight,
-    sparse_outcomes,
+    outcome_cautions,
+    sparse_subgroup,
 )
 from hapc_causal.data.notes import Note, Statistic
 from hapc_causal.estimators.mediation.analysis import MediationAnalysis, Proportion, proportion
 from hapc_causal.estimators.mediation.nuisances import fit_mediation, read_mediation
-from hapc_causal.report import plots
 from hapc_causal.report.diagnostics import WeightingDiagnostics
-from hapc_causal.report.estimates import Effects
-from hapc_causal.report.html_report import e_value_table, forest_figures
-from hapc_causal.report.result import Result
-from hapc_causal.report.summary import Details, Figure, outcome_note, truncation_note
+from hapc_causal.report.html_report import e_value_table
+from hapc_causal.report.result import ForestResult
+from hapc_causal.report.summary import Details, outcome_note, truncation_note
 from hapc_causal.report.tables import Table
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 
 def mediation_cautions(analysis: MediationAnalysis) -> list[Note]:
-    study = analysis.study
     found = design_cautions(analysis) + _poor_mediator_overlap(analysis)
-    sparse = sparse_outcomes(study, np.ones(len(study.arm), dtype=bool), study.arms)
-    if sparse or dominant_weight(study):
-        return found + sparse
-    return found + dominant_influence(analysis, "weights_and_influence()")
+    return found + outcome_cautions(analysis, "weights_and_influence()")
 
 
 def _poor_mediator_overlap(analysis: MediationAnalysis) -> list[Note]:
@@ -90,12 +79,11 @@ class MediationDiagnostics(WeightingDiagnostics):
             ``effective_size``; and the ``largest_weight_share`` that one of its rows has.
         """
         table = self._mean(MediationAnalysis.mediator_overlap, "arm", "mediators_of")
-        levels = self._analyses[0].study.arm_levels
-        labels = {name: [levels[k] for k in table[name]] for name in ("arm", "mediators_of")}
-        return table.assign(**labels)
+        labels = self._analyses[0].study.labels
+        return table.assign(arm=labels(table["arm"]), mediators_of=labels(table["mediators_of"]))
 
 
-class MediationResult(Result, Effects):
+class MediationResult(ForestResult):
     """The estimates of :func:`mediation_tmle`.
 
     ``result[estimand]`` is an :class:`Estimate`. The total effect "ATE" is "NDE" plus "NIE", and
@@ -144,46 +132,10 @@ class MediationResult(Result, Effects):
             warn("proportion_withheld", f"The proportion mediated is NaN. {found.withheld}")
         return found
 
-    def e_value(self, estimand: Any = "ATE") -> EValue:
-        """Compute an effect's E-value.
+    _subgroup_cautions = staticmethod(sparse_subgroup)
 
-        For a direct or an indirect effect, it is about an unmeasured confounder of the mediators
-        and the outcome (Smith and VanderWeele, 2019). It comes from the risk ratio, which for a
-        continuous outcome is approximated from the standardised difference.
-
-        Parameters
-        ----------
-        estimand : str or (str, level), default="ATE"
-            An effect, such as "NDE" or "NIE".
-
-        Returns
-        -------
-        EValue
-            For the estimate, and for the interval.
-        """
-        return e_value(self._analyses, self._find(estimand, self._analysis.effects))
-
-    def plot(self, estimands: Any = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot.
-
-        Parameters
-        ----------
-        estimands : estimand or list of them, default=None
-            What to show; by default the ATE, NDE and NIE. Ratios need a plot of their own.
-        ax : Axes, default=None
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        Axes
-            The plot.
-        """
-        wanted = self._estimands(["ATE", "NDE", "NIE"] if estimands is None else estimands)
-        return plots.estimands(self._summary, wanted, ax)
-
-    @staticmethod
-    def _subgroup_cautions(analysis: Any, estimand: Estimand, rows: BoolArray) -> list[Note]:
-        return sparse_outcomes(analysis.study, rows, estimand.arms)
+    def _plotted(self) -> list[str]:
+        return ["ATE", "NDE", "NIE"]
 
     def _details(self, estimands: Sequence[Estimand]) -> Details:
         analysis, study, parts = self._analysis, self._analysis.study, self._parts(estimands)
@@ -212,18 +164,12 @@ class MediationResult(Result, Effects):
             unadjusted=Note("unadjusted_total"),
         )
 
-    def _figures(self, estimands: Sequence[Estimand]) -> Iterator[Figure]:
-        effects = [one for one in estimands if one.null is not None]
-        yield from forest_figures(self._summary, effects or self._parts(estimands))
-        yield self.diagnostics._overlap_figure()
-
     def _sensitivity(self, effects: Sequence[Estimand]) -> tuple[Table, str]:
         return e_value_table(self._summary, self._parts(effects))
 
     def _parts(self, estimands: Sequence[Estimand]) -> list[Estimand]:
         """The NDE and the NIE of each pair of arms that these compare."""
-        effects = [one for one in estimands if one.null is not None] or self._estimands("ATE")
-        pairs = dict.fromkeys((one.arm, one.reference) for one in effects)
+        pairs = dict.fromkeys((one.arm, one.reference) for one in self._effects_among(estimands))
         return [self._analysis.estimand(name, *pair) for pair in pairs for name in ("NDE", "NIE")]
 
     def _which_arms(self, effect: Estimand) -> Note | None:

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray, IntArray
-from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit
+from hapc_causal.causal.folds import FittingOptions, Split
 from hapc_causal.causal.models import Model, Models, approximations
-from hapc_causal.causal.nuisances import FoldFit, InitialFits, Responses, join_folds
+from hapc_causal.causal.nuisances import FoldFit, InitialFits, Responses, cross_fit_rows
 from hapc_causal.checks.study import read_study
 from hapc_causal.checks.variables import check_restatement, note_strays
 from hapc_causal.data.columns import Column, Numbers, as_measurement, read_column, stored
@@ -119,18 +119,12 @@ def fit_mediation(
     jobs: dict[str, Any] = {"outcome": partial(_fit_outcome, data, q, q_mediated)}
     jobs |= {name: partial(data.fit_fold, model, name) for name, model in models.items()}
 
-    for fold, fitted in zip(folds, cross_fit(jobs, Folds(folds), options), strict=True):
-        values, selection = join_folds(fold, fitted)
-        yield MediationFits(
-            values["outcome"],
-            values["propensity"] if trial is None else trial.probabilities,
-            values.get("observation"),
-            values[GIVEN_MEDIATORS],
-            values[NESTED],
-            fold=fold,
-            selection=selection,
-            **approximations([q, q_mediated, *models.values()]),
-        )
+    for found in cross_fit_rows(jobs, folds, options):
+        if trial is not None:
+            found["propensity"] = trial.probabilities
+        found["observed"] = found.pop("observation", None)
+        found["propensity_given_mediators"] = found.pop(GIVEN_MEDIATORS)
+        yield MediationFits(**found, **approximations([q, q_mediated, *models.values()]))
 
 
 def _fit_outcome(data: Responses, without: Model, with_mediators: Model, split: Split) -> FoldFit:
@@ -142,6 +136,6 @@ def _fit_outcome(data: Responses, without: Model, with_mediators: Model, split: 
     nested = [without.fit_means(target, *arms, logistic=data.binary) for target in targets.T]
     means = np.stack([fit.at_rows(split.test) for fit in nested], axis=1)
     return FoldFit(
-        {"outcome": outcome.at_rows(split.test), NESTED: means},
+        {"outcome": outcome.at_rows(split.test), "nested": means},
         {"outcome": outcome.selection, NESTED: pd.concat([fit.selection for fit in nested])},
     )

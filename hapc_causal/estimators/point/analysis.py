@@ -18,14 +18,14 @@ The first term is the error of drawing these rows from a population. So the mean
 the rows at hand has the same estimate, and the second term alone.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray
-from hapc_causal.causal.analysis import ArmAnalysis
+from hapc_causal._runtime.arrays import FloatArray
+from hapc_causal.causal.analysis import ArmAnalysis, MeasuredOnce
 from hapc_causal.causal.estimands import DIFFERENCES, MEANS, RATIOS, Mean
 from hapc_causal.causal.folds import FittingOptions
 from hapc_causal.causal.influence import InfluenceEstimate, Part, fluctuate
@@ -35,7 +35,7 @@ from hapc_causal.causal.weights import membership, residual_weights, smooth_weig
 
 
 @dataclass(frozen=True, eq=False)
-class PointAnalysis(ArmAnalysis):
+class PointAnalysis(ArmAnalysis, MeasuredOnce):
     """TMLE if ``targeted``, else AIPW. ``n_clipped`` counts rows with extreme predictions.
 
     ``fitting`` is kept for refits. A user's learner may not pickle, so a pickle goes without it.
@@ -60,10 +60,6 @@ class PointAnalysis(ArmAnalysis):
         flexible = self.own_outcome_fit and bool(spec.extensions) and spec.max_degree != 0
         return flexible and self.study.trial is None and bound == "auto"
 
-    def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
-        weights = self.study.row_weights * rows
-        return ([self.mean(fits, weights, key) for fits in self.repeats] for key in keys)
-
     def mean(self, fits: InitialFits, weights: FloatArray, key: Mean) -> InfluenceEstimate:
         study, arm, among = self.study, key.arm, key.among
         population, own = weights * membership(study, fits, among), weights * self.informative(arm)
@@ -72,8 +68,7 @@ class PointAnalysis(ArmAnalysis):
             correcting = own * smooth_weights(study, fits, self.bounds, arm, among)
             correcting *= population.sum() / (correcting.sum() or 1.0)
 
-        rows = np.flatnonzero(own)
-        span = float(np.nanmin(study.outcome)), float(np.nanmax(study.outcome))
+        rows, span = np.flatnonzero(own), study.outcome_range
         y = study.outcome[rows]
         if np.ptp(y) == 0 and y[0] in span:
             # Every outcome of the arm is at one end of the range, which is then TMLE's limit too.

@@ -24,7 +24,7 @@ from scipy.special import softmax
 
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
-from hapc_causal._runtime.memory import row_blocks
+from hapc_causal._runtime.memory import explained_memory_errors, row_blocks
 from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.folds import FittingOptions, Folds, Split, cross_fit
 from hapc_causal.causal.influence import InfluenceEstimate
@@ -95,6 +95,7 @@ class ConditionalFit:
         Those of the library and of the ridge fit.
     """
 
+    @explained_memory_errors()
     def __init__(self, analysis: PointAnalysis, estimand: Estimand, modifiers: Any) -> None:
         study, call = analysis.study, analysis.call
         self.analysis, self.estimand, self.fold = analysis, estimand, analysis.repeats[0].fold

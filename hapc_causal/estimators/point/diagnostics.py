@@ -12,10 +12,8 @@ from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.causal.nuisances import InitialFits
 from hapc_causal.checks.reliability import (
     design_cautions,
-    dominant_influence,
-    dominant_weight,
+    outcome_cautions,
     outcome_fit_cautions,
-    sparse_outcomes,
 )
 from hapc_causal.data.notes import Note
 from hapc_causal.data.study import Study
@@ -37,7 +35,7 @@ def clip_extreme_predictions(
     AIPW, and the sensitivity bound, use a fit as it is, so one extreme prediction can dominate
     them. Also returns the number of rows that were clipped.
     """
-    low, high = np.nanmin(study.outcome), np.nanmax(study.outcome)
+    low, high = study.outcome_range
     clipped, moved = [], np.zeros(len(study.arm), dtype=bool)
     for fits in repeats:
         inside = fits.outcome.clip(low, high)
@@ -48,19 +46,17 @@ def clip_extreme_predictions(
 
 
 def point_cautions(analysis: PointAnalysis) -> list[Note]:
-    study, cautions = analysis.study, []
+    study = analysis.study
     if analysis.n_clipped:
-        cautions.append(
-            Note("extreme_predictions", n=analysis.n_clipped, column=study.outcome_name)
-        )
+        cautions = [Note("extreme_predictions", n=analysis.n_clipped, column=study.outcome_name)]
     else:
-        cautions += outcome_fit_cautions(study, analysis.repeats[0])
-    sparse = sparse_outcomes(study, np.ones(len(study.arm), dtype=bool), study.arms)
+        cautions = outcome_fit_cautions(study, analysis.repeats[0])
     cautions += design_cautions(analysis, partial(_overlap_advice, study))
-    cautions += sparse + _impossible_risks(analysis)
-    if sparse or dominant_weight(study):
-        return cautions
-    return cautions + dominant_influence(analysis, "diagnostics.influential_rows()")
+    cautions += outcome_cautions(analysis, "diagnostics.influential_rows()")
+    for one in analysis.estimands():
+        if one.scale == "logit" and not 0 <= (mean := analysis.estimate([one])[0].value) <= 1:
+            cautions.append(Note("impossible_risk", arm=study.level(one.arm), risk=mean))
+    return cautions
 
 
 def _overlap_advice(study: Study, rare_arms: set[int]) -> Note:
@@ -68,15 +64,6 @@ def _overlap_advice(study: Study, rare_arms: set[int]) -> Note:
     if study.observed.all() and (0 not in rare_arms or rare_arms == {0}):
         return Note("report_other_estimand", estimand="ATC" if rare_arms == {0} else "ATT")
     return Note("report_other_estimand", estimand=None)
-
-
-def _impossible_risks(analysis: PointAnalysis) -> list[Note]:
-    risks = [one for one in analysis.estimands() if one.scale == "logit"]
-    return [
-        Note("impossible_risk", arm=analysis.study.level(one.arm), risk=risk.value)
-        for one, risk in zip(risks, analysis.estimate(risks), strict=True)
-        if not 0 <= risk.value <= 1
-    ]
 
 
 class Diagnostics(WeightingDiagnostics):
@@ -241,7 +228,7 @@ def _influence(analysis: PointAnalysis, estimand: Any) -> pd.DataFrame:
     values = np.mean([one.influence for one in analysis.influence(key)], axis=0)
     own = np.arange(len(values)), study.arm
     columns = {
-        "arm": pd.Index(study.arm_levels, tupleize_cols=False)[study.arm].array,
+        "arm": study.labels(study.arm),
         "outcome": study.outcome,
         "predicted": np.mean([fits.outcome[own] for fits in analysis.repeats], axis=0),
         "propensity": analysis.mean_propensity()[own],

@@ -240,12 +240,11 @@ class TreatmentRule(Printed):
         study = self._fit.study
         X, index = _read_rows(study, df)
         arms = np.take(self._fit.estimand.arms, treats(self._tree, X))
-        levels = pd.Index(study.arm_levels, tupleize_cols=False)
-        return pd.Series(levels[arms].array, index, name=study.treatment_name)
+        return pd.Series(study.labels(arms), index, name=study.treatment_name)
 
     def _page(self) -> Page:
         fit, summary = self._fit, self._summary
-        tree = self._lines(self._tree, np.ones(len(fit.fold), dtype=bool))
+        tree = self._lines(self._tree, fit.study.everyone)
         write = number_format(fit.estimand, [self.value, self.gain])
         value, gain = (estimate_cells(fit.estimand, one, write) for one in (self.value, self.gain))
         table = [
@@ -327,10 +326,6 @@ class TransportedEffects(Estimates):
         )
         assumed = "W holds every modifier of the effect that differs between the two populations."
         warnings = [("Warning", text) for text in self._caution_texts()]
-        treatment = self._wording.name(analysis.study.treatment_name)
-        return Page(
-            f"Effect of {treatment} on {summary.outcome(estimands[0])}, in the target population",
-            sizes,
-            [table],
-            [*warnings, ("Assumption", assumed), *summary.pooling_fact()],
-        )
+        title = f"{summary.headline(estimands[0])}, in the target population"
+        facts = [*warnings, ("Assumption", assumed), *summary.pooling_fact()]
+        return Page(title, sizes, [table], facts)

@@ -1,26 +1,23 @@
 """What `tmle` and `aipw` return."""
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray
 from hapc_causal._runtime.memory import explained_memory_errors
-from hapc_causal.causal.estimands import DIFFERENCES, RATIOS, Estimand
+from hapc_causal.causal.estimands import DIFFERENCES, Estimand
 from hapc_causal.causal.nuisances import InitialFits, fit_nuisances
 from hapc_causal.causal.sensitivity import (
     DEFAULT_SHARE,
-    EValue,
     Sensitivity,
     benchmark_shares,
     bound_bias,
-    e_value,
 )
 from hapc_causal.causal.weights import smoothing_constants
-from hapc_causal.checks.reliability import sparse_outcomes
+from hapc_causal.checks.reliability import sparse_subgroup
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.data.predictions import checksum, prediction_keys
 from hapc_causal.estimators.point.analysis import PointAnalysis
@@ -31,19 +28,15 @@ from hapc_causal.estimators.point.diagnostics import (
 )
 from hapc_causal.estimators.point.heterogeneity import ConditionalEffects, TransportedEffects
 from hapc_causal.estimators.point.transport import transport
-from hapc_causal.report import plots
 from hapc_causal.report.estimates import RowEffects
-from hapc_causal.report.html_report import bias_table, forest_figures
-from hapc_causal.report.result import Result
-from hapc_causal.report.summary import Details, Figure, outcome_note, truncation_note
+from hapc_causal.report.html_report import bias_table
+from hapc_causal.report.result import ForestResult
+from hapc_causal.report.summary import Details, outcome_note, truncation_note
 from hapc_causal.report.tables import Table
 from hapc_causal.report.wording import warn_of
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
-
-class CausalResult(Result, RowEffects):
+class CausalResult(ForestResult, RowEffects):
     """The estimates of one study, as made by :func:`tmle` or :func:`aipw`.
 
     ``result[estimand]`` is an :class:`Estimate`, for "EY0", "EY1", "ATE", "ATT", "ATC" and "ATO";
@@ -114,27 +107,6 @@ class CausalResult(Result, RowEffects):
             tables.append(pd.DataFrame(columns, index=analysis.study.index.copy()))
         return pd.concat(tables)
 
-    def plot(self, estimands: Any = None, ax: "Axes | None" = None) -> "Axes":
-        """Draw a forest plot.
-
-        Parameters
-        ----------
-        estimands : estimand or list of them, default=None
-            What to show. A name with no level stands for every arm. By default the ATE, and with
-            two arms also the ATT and ATC. Ratios need a plot of their own.
-        ax : Axes, default=None
-            Where to draw; a new figure by default.
-
-        Returns
-        -------
-        Axes
-            The plot.
-        """
-        if estimands is None:
-            study = self._analysis.study
-            estimands = "ATE" if study.arms[2:] or study.trial else ["ATE", "ATT", "ATC"]
-        return plots.estimands(self._summary, self._estimands(estimands), ax)
-
     def conditional_effects(self, modifiers: Any = None, *, arm: Any = None) -> ConditionalEffects:
         """Learn how the effect varies with the covariates, to predict it and to choose an arm.
 
@@ -171,10 +143,8 @@ class CausalResult(Result, RowEffects):
         if arm is None and len(levels) > 2:
             raise ValueError(f"There are several arms. Name one, as in arm={levels[1]!r}.")
         estimand = self._find("ATE" if arm is None else ("ATE", arm))
-        with explained_memory_errors():
-            return ConditionalEffects(
-                ConditionalFit(self._analysis, estimand, modifiers), self._summary
-            )
+        fit = ConditionalFit(self._analysis, estimand, modifiers)
+        return ConditionalEffects(fit, self._summary)
 
     def transport(
         self, target: Any, weights: Hashable | None = None, cluster: Hashable | None = None
@@ -221,25 +191,6 @@ class CausalResult(Result, RowEffects):
         warn_of(note for found in cautions for note in found)
         return TransportedEffects(analyses, cautions, self._wording)
 
-    def e_value(self, estimand: Any = "ATE") -> EValue:
-        """Compute the E-value of VanderWeele and Ding.
-
-        It comes from the risk ratio. For a continuous outcome that ratio is approximated from the
-        ATE, in standard deviations of the outcome.
-
-        Parameters
-        ----------
-        estimand : str or (str, level), default="ATE"
-            "ATE", "RR" or "OR", which are null together and so share one E-value; or "MR", which
-            is used as a risk ratio is.
-
-        Returns
-        -------
-        EValue
-            For the estimate, and for the interval.
-        """
-        return e_value(self._analyses, self._find(estimand, ["ATE", *RATIOS]))
-
     def sensitivity(
         self,
         estimand: Any = "ATE",
@@ -280,9 +231,11 @@ class CausalResult(Result, RowEffects):
             outcome_share, treatment_share = np.median(shares, axis=0)
         return bound_bias(self._analyses, key, outcome_share, treatment_share)
 
-    @staticmethod
-    def _subgroup_cautions(analysis: Any, estimand: Estimand, rows: BoolArray) -> list[Note]:
-        return sparse_outcomes(analysis.study, rows, estimand.arms)
+    _subgroup_cautions = staticmethod(sparse_subgroup)
+
+    def _plotted(self) -> list[str]:
+        study = self._analysis.study
+        return ["ATE"] if study.arms[2:] or study.trial else ["ATE", "ATT", "ATC"]
 
     def _details(self, estimands: Sequence[Estimand]) -> Details:
         analysis, study = self._analysis, self._analysis.study
@@ -307,16 +260,9 @@ class CausalResult(Result, RowEffects):
             estimation=estimation,
         )
 
-    def _figures(self, estimands: Sequence[Estimand]) -> Iterator[Figure]:
-        yield from forest_figures(self._summary, self._effects_among(estimands))
-        yield self.diagnostics._overlap_figure()
-
     def _sensitivity(self, effects: Sequence[Estimand]) -> tuple[Table, str]:
         effects = self._effects_among(effects)
         return bias_table(self._summary, [one for one in effects if one.name == effects[0].name])
-
-    def _effects_among(self, estimands: Sequence[Estimand]) -> list[Estimand]:
-        return [one for one in estimands if one.null is not None] or self._estimands("ATE")
 
 
 def _refit_without(analysis: PointAnalysis, benchmark: Any) -> Sequence[InitialFits]:

@@ -17,10 +17,9 @@ import pandas as pd
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.causal.analysis import Analysis
 from hapc_causal.causal.estimands import Mean
-from hapc_causal.causal.folds import Folds, cross_fit
 from hapc_causal.causal.influence import InfluenceEstimate
 from hapc_causal.causal.models import Models
-from hapc_causal.causal.nuisances import InitialFits, Responses, join_folds
+from hapc_causal.causal.nuisances import InitialFits, Responses, cross_fit_rows
 from hapc_causal.causal.weights import effective_size, propensity_bounds
 from hapc_causal.checks.positivity import FEW_UNITS, LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
 from hapc_causal.data.notes import Note, Notes
@@ -83,7 +82,7 @@ def transport(
             "copied result does not keep. Make the call again."
         )
     kept, sampling, units = read_sample(target, weights, cluster, notes)
-    n_folds, n_units = analysis.repeats[0].fold.max() + 1, units.max() + 1
+    n_folds, n_units = analysis.n_folds, units.max() + 1
     if n_units < FEW_UNITS:
         raise ValueError(
             f"target has only {n_units} {'rows' if cluster is None else 'clusters'}, and needs "
@@ -104,15 +103,13 @@ def transport(
         "outcome": partial(data.fit_fold, outcome, "outcome"),
         "target": partial(replace(data, arm=1 * in_target, n_arms=2).fit_fold, sampled, "target"),
     }
-    repeats, fitted = [], cross_fit(jobs, Folds(np.array(folds)), fitting, "Transport")
-    for fold, by_job, chances in zip(folds, fitted, analysis.probabilities(), strict=True):
-        values, selection = join_folds(fold, by_job)
+    repeats, fitted = [], cross_fit_rows(jobs, np.array(folds), fitting, "Transport")
+    for found, chances in zip(fitted, analysis.probabilities(), strict=True):
+        of_study, of_target = found.pop("target").T
         # The target's rows have no outcome, so their chances of each arm are never used.
-        chances = np.pad(chances, ((n_target, 0), (0, 0)), "mean")
-        propensity = np.column_stack([values["target"][:, :1] * chances, values["target"][:, 1]])
-        repeats.append(
-            InitialFits(values["outcome"], propensity, None, fold=fold, selection=selection)
-        )
+        chances = of_study[:, None] * np.pad(chances, ((n_target, 0), (0, 0)), "mean")
+        propensity = np.column_stack([chances, of_target])
+        repeats.append(InitialFits(propensity=propensity, observed=None, **found))
     repeats, bounds = clip_extreme_predictions(study, repeats)[0], propensity_bounds(study)
     return TransportAnalysis(study, repeats, bounds, call, analysis.targeted, source=source)
 
@@ -134,8 +131,7 @@ def _stacked(source: Study, X: FloatArray, weights: FloatArray, units: IntArray)
     if np.ptp(weights) or source.weights is not None:
         study = replace(study, weights=np.append(weights / weights.mean(), source.row_weights))
     if n_units < n_rows or source.cluster is not None:
-        cluster = np.arange(len(source.arm)) if source.cluster is None else source.cluster
-        study = replace(study, cluster=np.append(units, n_units + cluster))
+        study = replace(study, cluster=np.append(units, n_units + source.unit_codes))
     if source.unit_strata is not None:
         strata = np.append(np.zeros(n_units, dtype=np.intp), 1 + source.unit_strata)
         study = replace(study, unit_strata=strata)
