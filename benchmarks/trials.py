@@ -5,6 +5,8 @@ ANCOVA is Lin's (2013): least squares with each centred covariate's interaction 
 """
 
 import warnings
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -25,6 +27,7 @@ TRIALS = {
 }
 
 
+@cache
 def load(folder: Path, name: str) -> pd.DataFrame:
     """The treatment as "a", the outcome as "y", and the covariates."""
     treatment, outcome, others = TRIALS[name]
@@ -50,19 +53,21 @@ def least_squares(df: pd.DataFrame, covariates: list[str]) -> tuple[float, float
     return means[1] - means[0], np.sqrt(variance)
 
 
-def analyse(df: pd.DataFrame, **options) -> list[dict]:
+def analyse(df: pd.DataFrame, **options) -> dict[str, dict]:
     W = df.columns.drop(["a", "y"]).tolist()
     with warnings.catch_warnings(action="ignore", category=HAPCWarning):
         found = tmle(df, "a", "y", W, trial=True, n_jobs=1, **options)["ATE"]
-    rows = [("tmle", found.estimate, found.std_error, found.ci[0] <= 0 <= found.ci[1])]
+    rows = {"tmle": (found.estimate, found.std_error, found.ci[0] <= 0 <= found.ci[1])}
     for method, covariates in {"unadjusted": [], "ANCOVA": W}.items():
         estimate, error = least_squares(df, covariates)
-        rows.append((method, estimate, error, abs(estimate) <= 1.96 * error))
-    return [dict(zip(["method", "estimate", "SE", "covers"], row, strict=True)) for row in rows]
+        rows[method] = estimate, error, abs(estimate) <= 1.96 * error
+    columns = ["estimate", "SE", "covers"]
+    return {method: dict(zip(columns, row, strict=True)) for method, row in rows.items()}
 
 
-def redraw(df: pd.DataFrame, n: int, seed: int) -> list[dict]:
-    rng = np.random.default_rng(seed)
+def redraw(folder: Path, _: str, name: str, n: int, seed: int) -> dict[str, dict]:
+    """Every method's analysis of one draw."""
+    df, rng = load(folder, name), np.random.default_rng(seed)
     sample = df.iloc[rng.choice(len(df), min(n, len(df)), replace=False)]
     return analyse(sample.assign(a=rng.integers(2, size=len(sample))), random_state=seed)
 
@@ -71,21 +76,28 @@ def main() -> None:
     parser = common.make_parser(__doc__, data=True)
     parser.add_argument("--sizes", nargs="+", type=int, default=[200, 1000])
     common.add_draw_options(parser, 200)
+    common.add_store_options(parser)
     args = parser.parse_args()
-    trials = {name: load(args.data, name) for name in TRIALS}
-    real = [{"trial": name, **row} for name, df in trials.items() for row in analyse(df)]
-    common.print_table("The trials as they were run", pd.DataFrame(real).drop(columns="covers"))
-    draws = pd.DataFrame(
-        {"trial": name, "rows": min(n, len(df)), **row}
-        for name, df in trials.items()
-        for n in args.sizes
-        for seed in common.seeds(args)
-        for row in redraw(df, n, seed)
+
+    seeds, store = common.seeds(args), common.Store(args.results / "trials", ["trial", "n", "seed"])
+    if not args.report_only:
+        real = [
+            {"trial": name, "method": method, **row}
+            for name in TRIALS
+            for method, row in analyse(load(args.data, name)).items()
+        ]
+        common.print_table("The trials as they were run", pd.DataFrame(real).drop(columns="covers"))
+        tasks = (("tmle", name, n, seed) for seed, name, n in product(seeds, TRIALS, args.sizes))
+        store.complete(partial(redraw, args.data), tasks, args.jobs)
+    draws = store.read_all(["unadjusted", "ANCOVA", "tmle"])
+    draws = draws[draws["seed"].isin(seeds) & draws["n"].isin(args.sizes)]
+    table = draws.groupby(["trial", "n", "method"], sort=False).agg(
+        RMSE=("estimate", common.rms),
+        SE=("SE", common.rms),
+        coverage=("covers", "mean"),
+        draws=("seed", "size"),
     )
-    table = draws.groupby(["trial", "rows", "method"], sort=False).agg(
-        RMSE=("estimate", common.rms), SE=("SE", common.rms), coverage=("covers", "mean")
-    )
-    common.print_table(f"With the treatment redrawn {args.draws} times", table.reset_index())
+    common.print_table("With the treatment redrawn", table.reset_index())
 
 
 if __name__ == "__main__":
