@@ -23,18 +23,19 @@ bits, so the loops cast back to narrow types: a vector register then holds 64 co
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from math import comb
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike, NDArray
 from scipy.special import gammaln, logsumexp, ndtri
+from sklearn.utils import check_array
 
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import FloatArray, IntArray, compiled
 from hapc_causal._runtime.memory import require_memory
 from hapc_causal._runtime.parallel import available_threads
+from hapc_causal.hal.spec import check_count
 
 Bits = NDArray[np.uint8]
 
@@ -403,9 +404,7 @@ def ha_kernel(
            [4., 7., 5.],
            [4., 5., 7.]])
     """
-    is_order = isinstance(max_degree, Integral) and not isinstance(max_degree, bool)
-    if max_degree is not None and not (is_order and max_degree >= 0):
-        raise ValueError(f"max_degree must be None or an integer of 0 or more, not {max_degree!r}.")
+    check_count("max_degree", max_degree, 0)
     arrays = _same_columns({"X": X, "Y": Y, "knots": knots})
     landmarks = arrays.get("Y", arrays["X"])
     require_memory(
@@ -425,8 +424,6 @@ def ha_kernel(
 
 def _same_columns(given: dict[str, ArrayLike | None]) -> dict[str, FloatArray]:
     """The given arguments as finite matrices, checked to have the same columns as X."""
-    from sklearn.utils import check_array
-
     arrays = {
         name: check_array(value, dtype=np.float64, input_name=name)
         for name, value in given.items()
@@ -452,14 +449,14 @@ class PiecewiseLinearKernel:
     """The kernel between any rows and fixed ``landmarks``; flat beyond the range of ``X``."""
 
     def __init__(
-        self, landmarks: FloatArray, X: FloatArray, max_degree: int | None, weights: FloatArray
+        self, landmarks: FloatArray, X: FloatArray, max_degree: int, weights: FloatArray
     ) -> None:
         knots = np.quantile(
             X, np.linspace(0, 1, constants.FIRST_ORDER_KNOTS), axis=0, method="nearest"
         )
         self.columns = np.flatnonzero((knots[0] < knots[-1]) & (weights > 0))
         self.knots = [np.unique(knots[:, j]) for j in self.columns]
-        self.max_degree = len(self.columns) if max_degree is None else max_degree
+        self.max_degree = max_degree
         self.landmarks = landmarks
         tables = [np.empty((0, len(landmarks)))]
         for j, column_knots in zip(self.columns, self.knots, strict=True):
@@ -472,8 +469,6 @@ class PiecewiseLinearKernel:
         """The kernel of shape (len(X), len(landmarks)); ``None`` stands for the landmarks."""
         rows = self.landmarks if X is None else X
         out = np.zeros((len(rows), len(self.landmarks)))
-        if self.max_degree == 0:
-            return out
         cell = np.empty((len(rows), len(self.columns)), dtype=np.intp)
         fraction = np.empty(cell.shape)
         offset = 0

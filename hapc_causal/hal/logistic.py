@@ -42,7 +42,11 @@ _SMALL_STEP, _LONGEST_SMALL_STEP = 0.15, 1.5
 
 
 class LogisticPath:
-    """Ridge or lasso fits of each target column, each started from the nearest earlier fit."""
+    """Ridge or lasso fits of each target column, each started from the nearest earlier fit.
+
+    Its methods are those of `SpectralPath`. Unless a fit is ``precise``, it stops when its steps
+    are far below the noise.
+    """
 
     def __init__(self, regression: Regression, method: str) -> None:
         self.regression, self.method, self.lasso = regression, method, method == "lasso"
@@ -92,7 +96,11 @@ class LogisticPath:
         columns, weights = self.columns[: self.n_free + rank], self.regression.weights
         ridge, lasso = column_penalties(penalty, self.lasso, self.n_free, len(columns))
         fits = self._fits.setdefault(rank, {})
-        coefficients = self._starting_point(fits, penalty, len(columns))
+        if fits:
+            coefficients = fits[min(fits, key=lambda other: abs(other - penalty))].copy()
+        else:
+            coefficients = np.zeros((len(columns), len(self.shares)))
+            coefficients[0] = logit(self.shares)
         links = np.empty(self.regression.target.shape)
         offsets = self.regression.known_link.T
         for k, target in enumerate(self.regression.target.T):
@@ -104,15 +112,6 @@ class LogisticPath:
                 links[:, k] = _held_out_link(*given, coefficients[:, k], *hessian)
         fits[penalty] = coefficients
         return coefficients, links
-
-    def _starting_point(
-        self, fits: dict[float, FloatArray], penalty: float, n_columns: int
-    ) -> FloatArray:
-        if fits:
-            return fits[min(fits, key=lambda other: abs(other - penalty))].copy()
-        start = np.zeros((n_columns, len(self.shares)))
-        start[0] = logit(self.shares)
-        return start
 
 
 def fit_unpenalised(
@@ -131,6 +130,14 @@ def column_penalties(
     on_free = np.zeros(n_columns)
     on_free[0], on_free[1:n_free] = _INTERCEPT_PENALTY, constants.LEAST_PENALTY
     return (on_free, on_scores) if lasso else (on_free + on_scores, np.zeros(n_columns))
+
+
+def log_loss(link: FloatArray, target: FloatArray, weights: FloatArray) -> float:
+    return float((weights @ (np.logaddexp(0, link) - target * link)).sum())
+
+
+def penalty_value(coefficients: FloatArray, ridge: FloatArray, lasso: FloatArray) -> float:
+    return float((ridge @ coefficients**2 / 2 + lasso @ np.abs(coefficients)).sum())
 
 
 def newton_step(
@@ -157,8 +164,7 @@ def _minimise(
     """Damped Newton steps. Returns the fit, and the last Hessian, its curvatures and columns."""
 
     def objective(link: FloatArray, at: FloatArray) -> float:
-        loss = weights @ (np.logaddexp(0, link) - target * link)
-        return float(loss + ridge @ np.square(at) / 2 + lasso @ np.abs(at))
+        return log_loss(link, target, weights) + penalty_value(at, ridge, lasso)
 
     link = offset + coefficients @ columns
     value = objective(link, coefficients)
@@ -435,7 +441,7 @@ def _step(
     """A damped Newton step, and what it gained."""
 
     def objective(at: _Point) -> float:
-        return float(at.loss + ridge @ at.coefficients**2 / 2 + lasso @ np.abs(at.coefficients))
+        return at.loss + penalty_value(at.coefficients, ridge, lasso)
 
     start, value = point.coefficients, objective(point)
     step = newton_step(hessian + np.diag(ridge), slope - ridge * start, start, lasso)

@@ -23,10 +23,17 @@ from hapc_causal._runtime.arrays import FloatArray, IntArray
 from hapc_causal._runtime.memory import row_blocks
 from hapc_causal.hal.basis import BasisSize, CachedBasis, Points, Surfaces
 from hapc_causal.hal.extensions.knot_terms import Terms, with_arms
-from hapc_causal.hal.logistic import LogisticPath, column_penalties, newton_step
+from hapc_causal.hal.logistic import column_penalties, log_loss, newton_step, penalty_value
 from hapc_causal.hal.regression import Model, Regression, SpectralPath, Spectrum, inverse_link, risk
 from hapc_causal.hal.spec import FitSpec
-from hapc_causal.hal.tuning import Splits, TrainingRows, default_splits, fit_penalties, tune
+from hapc_causal.hal.tuning import (
+    Splits,
+    TrainingRows,
+    default_splits,
+    fit_penalties,
+    make_path,
+    tune,
+)
 
 
 @dataclass(frozen=True)
@@ -58,9 +65,7 @@ class AverageModel:
     weights: FloatArray
 
     def __call__(self, points: Points) -> FloatArray:
-        return np.sum(
-            [w * model(points) for w, model in zip(self.weights, self.models, strict=True)], axis=0
-        )
+        return np.tensordot(self.weights, [model(points) for model in self.models], 1)
 
 
 @dataclass(frozen=True)
@@ -238,12 +243,12 @@ def refit_logistic(
     for _ in range(_MAX_PASSES):
         hessians = np.tile(np.diag(ridge), (n_targets, 1, 1))
         slopes = -ridge[:, None] * trial
-        value = np.sum(ridge @ np.square(trial) / 2 + absolute @ np.abs(trial))
+        value = penalty_value(trial, ridge, absolute)
         for block in blocks():
             rows, weights = np.hstack([block.free, block.scores]), block.weights[:, None]
             link = rows @ trial + block.known_link
             mean = expit(link)
-            value += np.sum(weights * (np.logaddexp(0, link) - block.target * link))
+            value += log_loss(link, block.target, block.weights)
             slopes += rows.T @ (weights * (block.target - mean))
             for hessian, root in zip(hessians, np.sqrt(weights * mean * (1 - mean)).T, strict=True):
                 weighted = rows * root[:, None]
@@ -343,8 +348,7 @@ class Tuner:
         Only a member that ``may_grow`` is checked for underfitting.
         """
         sample, full, basis = self.sample, self.full, features.cached.spec
-        solver = LogisticPath if sample.logistic else SpectralPath
-        path = solver(features.regression(sample), method)
+        path = make_path(features.regression(sample), method)
         tuned = tune(path, self.splits, grid, rank)
         penalty = tuned.penalty / self.undersmooth
         # Iterating to convergence is wasted beside the noise of a search for columns.

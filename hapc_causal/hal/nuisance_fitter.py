@@ -5,7 +5,6 @@ it leaks nothing that cross-fitting has to hold out. Every step that looks at a 
 training rows.
 """
 
-from collections.abc import Callable
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -157,77 +156,61 @@ class NuisanceFitter:
     ) -> NuisanceFit:
         """The mean of ``y`` under each arm. If ``logistic``, ``y`` may lie anywhere in [0, 1]."""
         arm, numbers = _by_first_appearance(arm, n_arms, training)
-        sample = partial(self._sample, training, y[:, None], logistic, arm, n_arms)
+        everyone = self._everyone(training, y[:, None].astype(float), logistic, arm, n_arms)
         factor = constants.UNDERSMOOTH if undersmooth else 1.0
-        return NuisanceFit(*self._fit(training, sample, factor), self, numbers, False)
+        return self._fit(everyone, training, factor, numbers, is_propensity=False)
 
     def fit_propensity(self, arm: IntArray, n_arms: int, training: Training) -> NuisanceFit:
         """Each arm's probability."""
         arm, numbers = _by_first_appearance(arm, n_arms, training)
-        one_arm = np.zeros_like(arm)
-        sample = partial(self._sample, training, class_target(arm, n_arms), True, one_arm, 1)
-        return NuisanceFit(*self._fit(training, sample, 1.0), self, numbers, True)
+        everyone = self._everyone(training, class_target(arm, n_arms), True, 0 * arm, 1)
+        return self._fit(everyone, training, 1.0, numbers, is_propensity=True)
+
+    def _everyone(
+        self, training: Training, target: FloatArray, logistic: bool, arm: IntArray, n_arms: int
+    ) -> TrainingRows:
+        rows = np.arange(len(arm))
+        weights = np.ones(len(arm)) if training.weights is None else training.weights
+        return TrainingRows(
+            self.bases, rows, target, weights, logistic, arm, n_arms, training.groups
+        )
 
     def _fit(
-        self, training: Training, sample: Callable[[IntArray], TrainingRows], undersmooth: float
-    ) -> tuple[Fit, Stack, float, TrainingRows | None]:
-        rows = sample(training.rows)
-        test = self._short_stack_rows(training, rows, sample)
+        self,
+        everyone: TrainingRows,
+        training: Training,
+        undersmooth: float,
+        arm_numbers: IntArray,
+        is_propensity: bool,
+    ) -> NuisanceFit:
+        rows, test = self._sample(everyone, training.rows), None
+        # A fold must weight its own members if they are refitted after tuning, or are the offset of
+        # random effects.
+        stacks_itself = is_subsampled(rows) or self.bases.labels.size > 0
+        may_wait = "stacking" in self.spec.extensions and not stacks_itself
+        if may_wait and training.test is not None and not np.isin(training.test, rows.rows).any():
+            test = self._sample(everyone, training.test) or None
 
         def tune(rows: TrainingRows) -> Stack:
             tuner = make_tuner(self.spec, rows)
             return fit_library(replace(tuner, undersmooth=undersmooth, short_stacked=bool(test)))
 
-        if training.common is not None and fills_tuning_sample(common := sample(training.common)):
+        common = None if training.common is None else self._sample(everyone, training.common)
+        if common and fills_tuning_sample(common):
             stack = self.bases.memo.get(common.digest(undersmooth), partial(tune, common))
         else:
             stack = tune(rows)
         stack, fit = final_fit(self.spec, stack, rows, undersmooth)
-        return fit, stack, undersmooth, test
+        return NuisanceFit(fit, stack, undersmooth, test, self, arm_numbers, is_propensity)
 
-    def _short_stack_rows(
-        self, training: Training, rows: TrainingRows, sample: Callable[[IntArray], TrainingRows]
-    ) -> TrainingRows | None:
-        """The test rows by which the members will be weighted; None if the fold must weight them.
-
-        It must if they are refitted after tuning, or are the offset of random effects.
-        """
-        if training.test is None or np.isin(training.test, training.rows).any():
-            return None
-        if "stacking" not in self.spec.extensions or self.bases.labels.size:
-            return None
-        return None if is_subsampled(rows) else sample(training.test) or None
-
-    def _sample(
-        self,
-        training: Training,
-        target: FloatArray,
-        logistic: bool,
-        arm: IntArray,
-        n_arms: int,
-        rows: IntArray,
-    ) -> TrainingRows:
+    def _sample(self, everyone: TrainingRows, rows: IntArray) -> TrainingRows:
         """Those of ``rows`` that have weight, or in a large study a subsample of them."""
-        weights = np.ones(len(rows)) if training.weights is None else training.weights[rows]
-        groups = None if training.groups is None else training.groups[rows]
-        sample = TrainingRows(
-            self.bases,
-            rows,
-            target[rows].astype(float),
-            weights,
-            logistic,
-            arm[rows],
-            n_arms,
-            groups,
-        )
-        sample = sample.take(np.flatnonzero(weights > 0))
-        share = self.n_fitted / len(self.bases.X)
+        sample = everyone.take(rows[everyone.weights[rows] > 0])
         if not len(sample):
             return sample
-        if share < 1:
+        if (share := self.n_fitted / len(everyone)) < 1:
             # A little under the share, so that every row drawn has cached scores.
-            positions, weights = subsample(sample, int(0.97 * share * len(sample)))
-            return replace(sample.take(positions), weights=weights)
+            return subsample(sample, int(0.97 * share * len(sample)))[1]
         return replace(sample, weights=sample.weights / sample.weights.mean())
 
 

@@ -24,7 +24,7 @@ The first identity is Allen's (1974) PRESS.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -93,30 +93,6 @@ class Spectrum:
     kept: FloatArray
 
 
-class Path(Protocol):
-    """Fits of one regression at any penalty, using the leading ``rank`` components."""
-
-    regression: Regression
-    method: str
-    # The penalties at which a search starts, and below which the fit stops changing.
-    largest_penalty: float
-    smallest_penalty: float
-
-    def __init__(self, regression: Regression, method: str) -> None: ...
-
-    def coefficients(self, penalties: FloatArray, rank: int, precise: bool = False) -> FloatArray:
-        """Shape (len(penalties), p, n_targets): the free columns', then the scores'.
-
-        Unless ``precise``, an iterative solver stops when its steps are far below the noise.
-        """
-
-    def leave_one_out(self, penalties: FloatArray, rank: int) -> FloatArray:
-        """Each row's mean under the fit without it: (len(penalties), n, n_targets).
-
-        For the lasso, the active set is held fixed.
-        """
-
-
 def inverse_link(link: FloatArray, logistic: bool) -> FloatArray:
     """Means from linear predictors; one-against-the-rest probabilities are made to sum to 1."""
     if not logistic:
@@ -143,30 +119,58 @@ def first_minimum(risks: ArrayLike) -> int:
     return int(np.argmax(risks <= risks.min() * (1 + TIE)))
 
 
+class _FreeColumns:
+    """An orthonormal ``basis`` of the weighted free columns, and its map ``to_free`` coefficients.
+
+    The others are centred on the first, the intercept. If they are collinear, how they share a
+    coefficient then does not depend on the target's origin.
+    """
+
+    def __init__(self, free: FloatArray, weights: FloatArray) -> None:
+        self.root_weights = np.sqrt(weights)[:, None]
+        weighted = free * self.root_weights
+        norms = np.linalg.norm(weighted, axis=0)
+        norms[norms == 0] = 1
+        scaled = weighted / norms
+        centring = np.eye(len(norms))
+        centring[0, 1:] = -scaled[:, 0] @ scaled[:, 1:]
+        left, singular, right = np.linalg.svd(scaled @ centring, full_matrices=False)
+        kept = singular > 1e-7 * singular[0]
+        self.basis = left[:, kept]
+        self.to_free = centring @ (right[kept].T / singular[kept]) / norms[:, None]
+
+    def partial_out(self, columns: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The weighted residuals of ``columns`` on the free ones, and the coefficients."""
+        residuals = columns * self.root_weights
+        along = self.basis.T @ residuals
+        residuals -= self.basis @ along
+        return residuals, self.to_free @ along
+
+
 class SpectralPath:
-    """Every ridge, lasso or gradient fit of a regression, from one decomposition."""
+    """Every ridge, lasso or gradient fit of a regression, from one decomposition.
+
+    A fit uses the leading ``rank`` components. A search starts at the ``largest_penalty``, and
+    below the ``smallest_penalty`` the fit stops changing.
+    """
 
     def __init__(self, regression: Regression, method: str) -> None:
         self.regression, self.method = regression, method
-        self.root_weights = np.sqrt(regression.weights)[:, None]
-        self.free_basis, to_free = _orthonormalise(regression.free * self.root_weights)
-        target = regression.target * self.root_weights
-        on_free = self.free_basis.T @ target
-        self.residual = (target - self.free_basis @ on_free)[:, 0]
-        self.free_fit = (to_free @ on_free)[:, 0]
+        self.free = _FreeColumns(regression.free, regression.weights)
+        residual, free_fit = self.free.partial_out(regression.target)
+        self.residual, self.free_fit = residual[:, 0], free_fit[:, 0]
 
         self.rotation: FloatArray | None = None
         if regression.orthogonal:
             self.components = regression.scores
             self.eigenvalues = np.einsum("ij,ij->j", regression.scores, regression.scores)
-            self.free_shift = np.zeros((1, len(self.eigenvalues)))
+            self.free_shift: FloatArray = np.zeros((1, len(self.eigenvalues)))
         else:
-            scores = regression.scores * self.root_weights
-            size = np.einsum("ij,ij->j", scores, scores).max(initial=0.0)
-            on_free = self.free_basis.T @ scores
-            scores -= self.free_basis @ on_free
-            self.eigenvalues, self.rotation, self.components = _diagonalise(scores, size)
-            self.free_shift = to_free @ on_free
+            size = np.einsum("ij,ij,i->j", regression.scores, regression.scores, regression.weights)
+            scores, self.free_shift = self.free.partial_out(regression.scores)
+            self.eigenvalues, self.rotation, self.components = _diagonalise(
+                scores, size.max(initial=0.0)
+            )
         self.correlations = self.residual @ self.components
 
         self.top = self.eigenvalues.max(initial=0.0) or 1.0
@@ -195,12 +199,17 @@ class SpectralPath:
         return Spectrum(self.eigenvalues[:rank], self.correlations[:rank], kept)
 
     def coefficients(self, penalties: FloatArray, rank: int, precise: bool = False) -> FloatArray:
+        """Shape (len(penalties), p, n_targets): the free columns', then the scores'."""
         along = self.shrinkage(penalties, rank) * (self.correlations / self.eigenvalues)[:rank]
         on_scores = along if self.rotation is None else along @ self.rotation[:, :rank].T
         on_free = self.free_fit - on_scores @ self.free_shift[:, : on_scores.shape[1]].T
         return np.hstack([on_free, on_scores])[:, :, None]
 
     def leave_one_out(self, penalties: FloatArray, rank: int) -> FloatArray:
+        """Each row's mean under the fit without it: (len(penalties), n, n_targets).
+
+        For the lasso, the active set is held fixed.
+        """
         components, eigenvalues = self.components[:, :rank], self.eigenvalues[:rank]
         least_squares = self.correlations[:rank] / eigenvalues
         squares = np.square(components)
@@ -212,28 +221,23 @@ class SpectralPath:
             lost_leverage = (shrunk_share == 1).astype(float)
         residual = (shrunk_share * least_squares) @ components.T
         one_minus_leverage = (lost_leverage / eigenvalues) @ squares.T
-        if len(eigenvalues) + self.free_basis.shape[1] < len(components):
+        if len(eigenvalues) + self.free.basis.shape[1] < len(components):
             residual += self.residual - components @ least_squares
-            leverage = np.square(self.free_basis).sum(axis=1) + squares @ (1 / eigenvalues)
+            leverage = np.square(self.free.basis).sum(axis=1) + squares @ (1 / eigenvalues)
             one_minus_leverage += np.maximum(1 - leverage, 1e-13)
-        held_out = residual / np.maximum(one_minus_leverage, 1e-300) / self.root_weights.T
+        held_out = residual / np.maximum(one_minus_leverage, 1e-300) / self.free.root_weights.T
         return self.regression.target - held_out[:, :, None]
 
 
 def ridge_fits(regression: Regression, penalties: FloatArray) -> FloatArray:
     """A few ridge fits by the normal equations, which cost far less than the decomposition."""
-    n_free, root = regression.free.shape[1], np.sqrt(regression.weights)[:, None]
-    free_basis, to_free = _orthonormalise(regression.free * root)
-    columns = np.hstack([regression.scores, regression.target]) * root
-    on_free = free_basis.T @ columns
-    columns -= free_basis @ on_free
-    gram = columns.T @ columns
-    fits = np.empty((len(penalties), n_free + len(gram) - 1, 1))
-    for fit, penalty in zip(fits, penalties, strict=True):
-        ridge = max(penalty, 1e-12 * np.trace(gram[:-1, :-1])) * np.eye(len(gram) - 1)
-        fit[n_free:] = np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1:])
-        fit[:n_free] = to_free @ (on_free[:, -1:] - on_free[:, :-1] @ fit[n_free:])
-    return fits
+    free = _FreeColumns(regression.free, regression.weights)
+    scores, free_shift = free.partial_out(regression.scores)
+    target, free_fit = free.partial_out(regression.target)
+    gram = scores.T @ scores
+    ridges = penalties.clip(1e-12 * np.trace(gram))[:, None, None] * np.eye(len(gram))
+    slopes = np.linalg.solve(gram + ridges, (scores.T @ target)[None])
+    return np.hstack([free_fit - free_shift @ slopes, slopes])
 
 
 # The penalties that a posterior is averaged over, as shares of the greatest eigenvalue.
@@ -258,31 +262,24 @@ class RidgePosterior:
     @classmethod
     def of(cls, regression: Regression, n_effective: float) -> Self:
         """For a fit to data like these, but worth ``n_effective`` independent rows."""
-        root = np.sqrt(regression.weights / regression.weights.mean())[:, None]
-        free_basis, to_free = _orthonormalise(regression.free * root)
-        columns = np.hstack([regression.scores, regression.target]) * root
-        along_free = free_basis.T @ columns
-        columns -= free_basis @ along_free
-        gram = columns.T @ columns
-        eigenvalues, rotation = np.linalg.eigh(gram[:-1, :-1])
+        free = _FreeColumns(regression.free, regression.weights / regression.weights.mean())
+        scores, free_shift = free.partial_out(regression.scores)
+        target, free_fit = free.partial_out(regression.target)
+        eigenvalues, rotation = np.linalg.eigh(scores.T @ scores)
         eigenvalues = eigenvalues.clip(0)
+        correlations, total = target[:, 0] @ scores @ rotation, np.sum(target**2)
         penalties = (eigenvalues.max(initial=0.0) or 1.0) * _POSTERIOR_PENALTIES[:, None]
-        explained = np.square(gram[-1, :-1] @ rotation) / (eigenvalues + penalties)
-        df = max(len(root) - free_basis.shape[1], 1)
-        noises = (
-            np.maximum(gram[-1, -1] - explained.sum(axis=1), 1e-14 * gram[-1, -1] + 1e-300) / df
-        )
+        inverses = 1 / (eigenvalues + penalties)
+        df = max(len(target) - free.basis.shape[1], 1)
+        noises = np.maximum(total - inverses @ correlations**2, 1e-14 * total + 1e-300) / df
         likelihood = -(np.log1p(eigenvalues / penalties).sum(axis=1) + df * np.log(noises)) / 2
         # On a grid of logarithms, flat priors weight each point by the product of the two SDs.
         chances = softmax(likelihood + np.log(noises) - np.log(penalties[:, 0]) / 2)
-        noise, growth = float(chances @ noises), n_effective / len(root)
-        on_scores = rotation * np.sqrt(
-            (chances * noises) @ (1 / (growth * eigenvalues + penalties))
-        )
-        on_free = to_free * np.sqrt(noise / growth)
-        slopes = rotation @ (gram[-1, :-1] @ rotation * (chances @ (1 / (eigenvalues + penalties))))
-        free_shift = to_free @ along_free[:, :-1]
-        coefficients = np.append(to_free @ along_free[:, -1] - free_shift @ slopes, slopes)
+        noise, growth = float(chances @ noises), n_effective / len(target)
+        variances = (chances * noises) @ (1 / (growth * eigenvalues + penalties))
+        on_free, on_scores = free.to_free * np.sqrt(noise / growth), rotation * np.sqrt(variances)
+        slopes = rotation @ (correlations * (chances @ inverses))
+        coefficients = np.append(free_fit[:, 0] - free_shift @ slopes, slopes)
         return cls(coefficients, on_free, on_scores, free_shift, noise)
 
     def variance(self, free: FloatArray, scores: FloatArray) -> FloatArray:
@@ -291,22 +288,6 @@ class RidgePosterior:
             [free @ self.on_free, (scores - free @ self.free_shift) @ self.on_scores]
         )
         return np.square(errors).sum(axis=1)
-
-
-def _orthonormalise(columns: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """An orthonormal basis of the columns, and the map from it back to their coefficients.
-
-    The others are centred on the first, the intercept. If they are collinear, how they share a
-    coefficient then does not depend on the target's origin.
-    """
-    norms = np.linalg.norm(columns, axis=0)
-    norms[norms == 0] = 1
-    scaled = columns / norms
-    centring = np.eye(len(norms))
-    centring[0, 1:] = -scaled[:, 0] @ scaled[:, 1:]
-    left, singular, right = np.linalg.svd(scaled @ centring, full_matrices=False)
-    kept = singular > 1e-7 * singular[0]
-    return left[:, kept], centring @ (right[kept].T / singular[kept]) / norms[:, None]
 
 
 def _diagonalise(scores: FloatArray, size: float) -> tuple[FloatArray, FloatArray, FloatArray]:

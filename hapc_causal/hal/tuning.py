@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import joblib
 import numpy as np
@@ -14,7 +14,6 @@ from hapc_causal.hal.basis import BasisCache, CachedBasis
 from hapc_causal.hal.logistic import LogisticPath
 from hapc_causal.hal.regression import (
     TIE,
-    Path,
     Regression,
     SpectralPath,
     first_minimum,
@@ -23,6 +22,7 @@ from hapc_causal.hal.regression import (
 )
 
 Fold = tuple[IntArray, IntArray]
+Path = SpectralPath | LogisticPath
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,12 +61,15 @@ class Tuned:
     risk_at_rank: Callable[[int], float] = lambda rank: np.nan
 
 
+def make_path(regression: Regression, method: str) -> Path:
+    return (LogisticPath if regression.logistic else SpectralPath)(regression, method)
+
+
 def fit_penalties(regression: Regression, method: str, penalties: FloatArray) -> FloatArray:
-    """The coefficients at a few penalties, as from `Path.coefficients`."""
+    """The coefficients at a few penalties, as from `SpectralPath.coefficients`."""
     if method == "ridge" and not regression.logistic:
         return ridge_fits(regression, penalties)
-    solver = LogisticPath if regression.logistic else SpectralPath
-    return solver(regression, method).coefficients(penalties, regression.scores.shape[1])
+    return make_path(regression, method).coefficients(penalties, regression.scores.shape[1])
 
 
 def tune(
@@ -117,7 +120,7 @@ def tune(
     elif isinstance(path, LogisticPath) and method == "ridge":
         _search_locally(evaluate, path, leading)
     else:
-        _search_from_largest(evaluate, path, regression.logistic)
+        _search_from_largest(evaluate, path)
 
     def risk_at_rank(rank: int) -> float:
         means = held_out(np.array([best_penalty]), rank)
@@ -126,11 +129,10 @@ def tune(
     return Tuned(best_penalty, leading, best_risk, best_means, np.array(tried), risk_at_rank)
 
 
-def _search_from_largest(
-    evaluate: Callable[[FloatArray], FloatArray], path: Path, iterative: bool
-) -> None:
+def _search_from_largest(evaluate: Callable[[FloatArray], FloatArray], path: Path) -> None:
     """Extend a geometric grid of penalties at either end until its best is well inside it."""
     # Iterative fits are costly, and are made one at a time. Closed forms are made in batches.
+    iterative = path.regression.logistic
     ratio, batch, margin = (1.6, 1, 2) if iterative else (10**0.2, 20, 8)
     risks: list[float] = []
     best = 0
@@ -166,10 +168,10 @@ def _search_locally(
 
 
 def _on_folds(full: Path, splits: Splits) -> Callable[[FloatArray, int], FloatArray]:
-    """Like `Path.leave_one_out`, but from a path that is fitted on each training fold."""
+    """Like `SpectralPath.leave_one_out`, but from a path that is fitted on each training fold."""
     regression, weights, folds = full.regression, full.regression.weights, []
     for train, test in splits.folds:
-        path = type(full)(regression.take(train), full.method)
+        path = make_path(regression.take(train), full.method)
         # A fold gets the same λ as the whole sample, or the same number of gradient steps.
         scale = weights[train].sum() / weights.sum()
         if full.method == "gradient":
@@ -185,9 +187,6 @@ def _on_folds(full: Path, splits: Splits) -> Callable[[FloatArray, int], FloatAr
         )
 
     return held_out
-
-
-_Found = TypeVar("_Found")
 
 
 @dataclass(frozen=True)
@@ -209,7 +208,7 @@ class TrainingRows:
     offset: FloatArray | None = None
 
     def __post_init__(self) -> None:
-        if self.logistic and not np.all((self.target >= 0) & (self.target <= 1)):
+        if self.logistic and np.any((self.target < 0) | (self.target > 1)):
             raise ValueError("A logistic fit needs a target from 0 to 1. Rescale it.")
 
     def __len__(self) -> int:
@@ -277,9 +276,8 @@ def tuning_split(
     """
     rng = np.random.default_rng(sample.bases.seed)
     if is_subsampled(sample):
-        positions, weights = subsample(sample, _tuning_size(sample))
+        positions, sample = subsample(sample, _tuning_size(sample))
         folds = None if folds is None else restrict_folds(folds, positions)
-        sample = replace(sample.take(positions), weights=weights)
     if folds is None:
         return sample, default_splits(sample, n_folds, rng)
     folds = [(train, test) for train, test in folds if len(train) and len(test)]
@@ -316,8 +314,8 @@ def restrict_folds(folds: Iterable[Fold], kept: IntArray) -> list[Fold]:
     ]
 
 
-def subsample(sample: TrainingRows, size: int) -> tuple[IntArray, FloatArray]:
-    """Sorted positions of about ``size`` rows, and weights that undo oversampling of rare strata.
+def subsample(sample: TrainingRows, size: int) -> tuple[IntArray, TrainingRows]:
+    """About ``size`` rows and their sorted positions. Weights undo the oversampling of rare strata.
 
     They are the earliest in the bases' random order, since the scores of those rows are cached.
     """
@@ -329,7 +327,7 @@ def subsample(sample: TrainingRows, size: int) -> tuple[IntArray, FloatArray]:
     drawn = [shuffled[strata[shuffled] == stratum][:k] for stratum, k in enumerate(wanted)]
     positions = np.sort(np.concatenate(drawn))
     weights = sample.weights[positions] * (counts / np.maximum(wanted, 1))[strata[positions]]
-    return positions, weights / weights.mean()
+    return positions, replace(sample.take(positions), weights=weights / weights.mean())
 
 
 def default_splits(sample: TrainingRows, n_folds: int, rng: np.random.Generator) -> Splits:

@@ -24,7 +24,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, cg
+from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 from scipy.special import expit, logit
 from scipy.stats import rankdata
@@ -195,8 +195,8 @@ def _fit_mixed_model(
         mean = expit(link) if logistic else link
         curvature = weights * (mean * (1 - mean) if logistic else 1.0)
         if logistic or hessian is None:
-            hessian = _Hessian.of(dense, label_columns, curvature)
-        residuals, diagonal = weights * (target - mean), hessian.diagonal
+            hessian = _hessian(dense, label_columns, curvature)
+        residuals, diagonal = weights * (target - mean), hessian.diagonal()
         if rounds_left > 2 and coefficients.any():
             # Labels hardly overlap, so the Hessian's diagonal gives their degrees of freedom.
             effective_df = np.bincount(block, diagonal / (diagonal + penalties[block]), len(widths))
@@ -211,7 +211,9 @@ def _fit_mixed_model(
         ridge = penalties[block] / (undersmooth**2 if rounds_left <= 2 else 1.0)
         ridge[block == 0] = 1e-6
         slope = np.append(residuals @ dense, residuals @ label_columns) - ridge * coefficients
-        step = hessian.solve(ridge, slope)
+        penalised, scaling = hessian + sparse.diags_array(ridge), 1 / (diagonal + ridge)
+        # A step that is cut short is still downhill, and the next round carries on from it.
+        step = cg(penalised, slope, rtol=1e-4, maxiter=50, M=sparse.diags_array(scaling))[0]
         change = dense @ step[: dense.shape[1]] + label_columns @ step[dense.shape[1] :]
         # Far from the optimum, a logistic Newton step can overshoot without limit.
         damping = max(np.abs(change).max() / 2 if logistic else 1.0, 1.0)
@@ -220,35 +222,14 @@ def _fit_mixed_model(
     return coefficients
 
 
-@dataclass(frozen=True)
-class _Hessian:
-    """The Hessian in three blocks, so that the block of labels by labels stays sparse."""
-
-    columns: FloatArray
-    across: FloatArray
-    labels: sparse.csr_array
-
-    @classmethod
-    def of(cls, dense: FloatArray, label_columns: sparse.csr_array, curvature: FloatArray) -> Self:
-        rooted, weighted = dense * np.sqrt(curvature)[:, None], label_columns.T * curvature
-        return cls(rooted.T @ rooted, weighted @ dense, sparse.csr_array(weighted @ label_columns))
-
-    @property
-    def diagonal(self) -> FloatArray:
-        return np.append(self.columns.diagonal(), self.labels.diagonal())
-
-    def solve(self, ridge: FloatArray, slope: FloatArray) -> FloatArray:
-        """The Newton step, by conjugate gradients."""
-
-        def times(vector: FloatArray) -> FloatArray:
-            head, tail = vector[: len(self.columns)], vector[len(self.columns) :]
-            top = self.columns @ head + tail @ self.across
-            return np.append(top, self.across @ head + self.labels @ tail) + ridge * vector
-
-        hessian = LinearOperator((len(slope), len(slope)), times, dtype=float)
-        scaling = sparse.diags_array(1 / (self.diagonal + ridge))
-        # A step that is cut short is still downhill, and the next round carries on from it.
-        return cg(hessian, slope, rtol=1e-4, maxiter=50, M=scaling)[0]
+def _hessian(
+    dense: FloatArray, label_columns: sparse.csr_array, curvature: FloatArray
+) -> sparse.csr_array:
+    """By blocks, since a sparse product of the dense columns would be slow."""
+    rooted, weighted = dense * np.sqrt(curvature)[:, None], label_columns.T * curvature
+    across = sparse.csr_array(weighted @ dense)
+    blocks = [[rooted.T @ rooted, across.T], [across, weighted @ label_columns]]
+    return sparse.block_array(blocks, format="csr")
 
 
 _ROWS_EXAMINED = 30_000

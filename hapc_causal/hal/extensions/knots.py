@@ -43,7 +43,7 @@ from hapc_causal.hal.extensions.knot_terms import (
     standardise,
     with_arms,
 )
-from hapc_causal.hal.logistic import fit_unpenalised
+from hapc_causal.hal.logistic import fit_unpenalised, log_loss
 from hapc_causal.hal.regression import Regression, SpectralPath, first_minimum
 from hapc_causal.hal.tuning import TrainingRows
 
@@ -189,6 +189,7 @@ class _Search:
         self.shape_costs[_INDEX] += constants.SLOPE_COST * self.n_weak
         self._orders: dict[int, IntArray] = {}
         self._coefficients: dict[Term, float] = {}
+        self.by_slope = self.by_slope[self.n_levels[self.by_slope] > 1]
         self.given = [(Factor(j, LINE, 0.0),) for j in varying[varying >= self.n_covariates]]
         self.fixed = [self.values(term) for term in [(), *self.given]]
         self.terms: list[Term] = []
@@ -236,8 +237,7 @@ class _Search:
         pool.add((), vectors)
         for (line,) in self.given:
             pool.add((Factor(line.column, ABOVE, 0.0),), vectors)
-        covariates = self.by_slope[self.n_levels[self.by_slope] > 1]
-        for covariate in covariates[: constants.SEEDED_COLUMNS]:
+        for covariate in self.by_slope[: constants.SEEDED_COLUMNS]:
             pool.add((Factor(int(covariate), LINE, 0.0),), vectors)
         for term in self.terms:
             pool.add_parts(term, vectors)
@@ -272,7 +272,7 @@ class _Search:
 
     def screen_products(self, residual: FloatArray) -> list[Term]:
         """Products of lines that, with one more line, would make a significant term."""
-        covariates = self.by_slope[self.n_levels[self.by_slope] > 1]
+        covariates = self.by_slope
         X, rss = self.X[:, covariates], float(residual @ residual)
         lowest = 2 if len(covariates) > constants.SEEDED_COLUMNS else 3
         return [
@@ -363,7 +363,7 @@ class _Search:
         fit = fit_unpenalised(columns, self.target, self.weights, start)
         self._coefficients |= zip(terms, fit, strict=True)
         link = fit @ columns
-        return link, 2 * float(self.weights @ (np.logaddexp(0, link) - self.target * link))
+        return link, 2 * log_loss(link, self.target, self.weights)
 
     def linearise(self) -> None:
         """Switch to the weights and working response of the terms' logistic fit."""
