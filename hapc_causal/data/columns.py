@@ -253,7 +253,7 @@ def _read_by_dtype(series: pd.Series, name: Hashable, notes: Notes, amounts: boo
     if dtype.kind == "c":
         raise ValueError(f"Column {name!r} holds complex numbers. Pass real ones.")
     if types.infer_dtype(series) in _NUMBER_OBJECTS:
-        return Numbers(name, series.to_numpy(np.float64, na_value=np.nan))
+        return Numbers(name, series.to_numpy(np.float64, copy=True, na_value=np.nan))
 
     # The distinct values are measurements if they all are, and otherwise labels.
     codes, values = factorize(series, name)

@@ -43,7 +43,7 @@ _UNSEEN = -1
 def encode(columns: Sequence[Column], n_rows: int) -> FloatArray:
     """The matrix of columns that have passed `check_labels`."""
     require_room(n_rows, sum(map(_width, columns)))
-    return _side_by_side([_block(one, stored(_in_order(one))) for one in columns], n_rows)
+    return _matrix(columns, [stored(_in_order(column)) for column in columns], n_rows)
 
 
 def encode_covariates(
@@ -57,15 +57,14 @@ def encode_new(
     columns: Sequence[Column], frame: Frame, positions: Iterable[int], notes: Notes
 ) -> FloatArray:
     """The same matrix for the rows of a new frame, which has the columns at these positions."""
-    blocks = []
+    values = []
     for known, position in zip(map(_in_order, columns), positions, strict=True):
         new = in_numpy(frame.column(position))
         if isinstance(known, Numbers):
-            values = _new_numbers(known, new)
+            values.append(_new_numbers(known, new))
         else:
-            values = _new_codes(known, new, notes)
-        blocks.append(_block(known, values))
-    return _side_by_side(blocks, len(frame.index))
+            values.append(_new_codes(known, new, notes))
+    return _matrix(columns, values, len(frame.index))
 
 
 def without_rows(column: Column) -> Column:
@@ -98,14 +97,14 @@ def _in_order(column: Column) -> Column:
     return column.sorted() if is_nominal(column) else column
 
 
-def _block(column: Column, values: FloatArray) -> FloatArray:
-    """The part of the matrix that holds some numbers or codes of the column."""
-    width, values = _width(column), values[:, None]
-    return values if width == 1 else np.where(np.isnan(values), np.nan, values == np.arange(width))
-
-
-def _side_by_side(blocks: list[FloatArray], n_rows: int) -> FloatArray:
-    return np.hstack([np.empty((n_rows, 0)), *blocks])
+def _matrix(columns: Sequence[Column], values: list[FloatArray], n_rows: int) -> FloatArray:
+    """The encoding of some numbers or codes of each column."""
+    blocks = [np.empty((n_rows, 0))]
+    for width, own in zip(map(_width, columns), values, strict=True):
+        if width > 1:
+            own = np.where(np.isnan(own[:, None]), np.nan, own[:, None] == np.arange(width))
+        blocks.append(own)
+    return np.column_stack(blocks)
 
 
 def _new_numbers(known: Numbers, series: pd.Series) -> FloatArray:

@@ -1,7 +1,6 @@
 """The user's frame: finding its columns, keeping track of dropped rows, and limits on its size."""
 
 import difflib
-import re
 from collections.abc import Collection, Hashable, Iterable, Iterator
 from typing import Any
 
@@ -138,11 +137,10 @@ class Frame:
         """The column that a user's function failed to find among those that it was ``shown``."""
         if not isinstance(error, KeyError | AttributeError | NameError):
             return None
-        hidden = (name for name in self.names if name not in shown)
-        pattern = "('|found: ){}'".format
-        return next(
-            (one for one in hidden if re.search(pattern(re.escape(str(one))), str(error))), None
-        )
+        for name in self.names:
+            if name not in shown and (f"'{name}'" in str(error) or f"found: {name}'" in str(error)):
+                return name
+        return None
 
     def _suggest(self, name: Hashable) -> str:
         if name is not None and name in self.index.names:
@@ -216,9 +214,9 @@ class Rows:
         """
         if unwanted.all():
             raise ValueError(f"No rows are left, since {error}.")
-        if unwanted.any():
-            self._notes.warn("dropped_rows", n=unwanted.sum(), reason=reason)
-            self.dropped.append((reason, int(unwanted.sum())))
+        if n_rows := int(unwanted.sum()):
+            self._notes.warn("dropped_rows", n=n_rows, reason=reason)
+            self.dropped.append((reason, n_rows))
             self.kept[np.flatnonzero(self.kept)[unwanted]] = False
         return ~unwanted
 

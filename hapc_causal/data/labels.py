@@ -110,7 +110,7 @@ def code_outcome(
             )
         if is_number and len(values) == 3 and are_consecutive(values):
             notes.add("three_valued_outcome", column=name)
-        return column.values.copy(), None
+        return column.values, None
     column = as_categories(column)
     if len(values) > 2:
         raise ValueError(

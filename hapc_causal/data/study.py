@@ -122,6 +122,10 @@ class Study(Arms):
     unit: str = "row"
     trial: Trial | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle leaves out the cached frame, which would repeat the ``columns``."""
+        return {name: value for name, value in vars(self).items() if name != "covariate_frame"}
+
     @cached_property
     def covariate_names(self) -> list[Note]:
         return [term for column in self.columns for term in term_names(column)]

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import io
+import pickle
 import subprocess
 import sys
 from decimal import Decimal
@@ -307,3 +308,20 @@ print([frame.column(i).count().item() for i in range(4)])
 """
     run = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert run.stdout.strip() == "[1, 2, 2, 1]", run.stderr
+
+
+@pytest.mark.parametrize("dtype", [float, "category", str])
+def test_a_trials_probabilities_are_copied_from_any_dtype(dtype):
+    rows = np.arange(40)
+    chances = np.where(rows < 20, 0.4, 0.6)
+    df = pd.DataFrame({"a": rows % 2, "y": np.sin(rows), "p": chances}).astype({"p": dtype})
+    study = read_study(df, "a", "y", [], trial="p")
+    assert_array_equal(study.trial.probabilities[:, 1], chances)
+    assert not np.shares_memory(study.columns[0].values, df["p"].to_numpy())
+
+
+def test_a_saved_study_holds_no_frame_of_its_covariates():
+    study = read(np.sin(np.arange(200)))
+    before, frame = len(pickle.dumps(study)), study.covariate_frame
+    assert len(pickle.dumps(study)) == before
+    assert pickle.loads(pickle.dumps(study)).covariate_frame.equals(frame)
