@@ -17,9 +17,10 @@ from hapc_causal.causal.intervals import Inferred, Scale, combine, infer
 from hapc_causal.causal.pooling import refuse_other_orders
 from hapc_causal.causal.variance import SamplingDesign, Variance
 from hapc_causal.data.columns import Column, read_column
-from hapc_causal.data.frames import Frame, is_frame, without_views
+from hapc_causal.data.frames import Frame, is_frame
 from hapc_causal.data.labels import as_categories, check_spellings
 from hapc_causal.data.notes import Level, Note, Notes, listing, plural
+from hapc_causal.data.predictions import on_study_rows
 from hapc_causal.data.study import Study
 
 _MAX_SUBGROUPS = 50
@@ -40,7 +41,7 @@ def read_modifiers(study: Study, modifiers: Any, option: str, notes: Notes) -> l
         if not isinstance(modifiers, pd.DataFrame | Mapping):
             name = getattr(modifiers, "name", None)
             modifiers = {"group" if name in (None, "") else name: modifiers}
-        named = [(name, _on_study_rows(study, v, option)) for name, v in modifiers.items()]
+        named = [(name, on_study_rows(study, v, option)) for name, v in modifiers.items()]
     else:
         names = list(modifiers) if isinstance(modifiers, list | pd.Index) else [modifiers]
         named = [(name, _covariate(study, name, option)) for name in names]
@@ -75,31 +76,6 @@ def _covariate(study: Study, name: Hashable, option: str) -> pd.Series:
             f"({listing(study.covariate_frame.columns, 12)}). Add it to W and fit again; or, if "
             f"it is a function of them, pass its values, such as df[{name!r}]."
         ) from error
-
-
-def _on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
-    if hasattr(values, "to_frame") and not isinstance(values, pd.Series | pd.Index):
-        # A polars Series, which has no index to match. This keeps the order of an Enum.
-        values = Frame(values.to_frame()).column(0).array
-    if isinstance(values, pd.Series):
-        values = without_views(values)
-        if values.index.equals(study.index):
-            return values.reset_index(drop=True)
-        in_order = len(values) == len(study.kept) and values.index[study.kept].equals(study.index)
-        if not in_order:
-            if not (values.index.is_unique and study.index.isin(values.index).all()):
-                raise ValueError(
-                    f"{option} has an index that does not match that of df. To match by "
-                    "position, pass its .to_numpy()."
-                )
-            return values.reindex(study.index).reset_index(drop=True)
-    if np.shape(values) != study.kept.shape:
-        raise ValueError(
-            f"{option} must have one value for each of the {len(study.kept):,} rows of df, but "
-            f"has shape {np.shape(values)}."
-        )
-    series = pd.Series(values if isinstance(values, pd.Series | pd.Categorical) else list(values))
-    return series[study.kept].reset_index(drop=True)
 
 
 class Differences(NamedTuple):

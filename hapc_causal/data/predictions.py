@@ -8,7 +8,7 @@ import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
 from hapc_causal.data.columns import read_column
-from hapc_causal.data.frames import Frame
+from hapc_causal.data.frames import Frame, without_views
 from hapc_causal.data.notes import Notes, counted, listing
 from hapc_causal.data.study import Study
 
@@ -106,16 +106,13 @@ def _read(frame: Frame, study: Study, key: str, source: Any, notes: Notes) -> Fl
         )
     if is_name:
         series = frame.column(frame.find(source, option, notes))[study.kept]
-    elif isinstance(source, pd.Series) and not source.index.equals(frame.index):
-        series = _align(source, frame, study, option, notes)
+    elif isinstance(source, pd.Series):
+        series = on_study_rows(study, source, option)
+        counts_rows = source.index.equals(pd.RangeIndex(len(frame.index)))
+        if counts_rows and not source.index.equals(frame.index):
+            notes.warn("predictions_matched_by_label", option=option)
     else:
-        values = source if isinstance(source, pd.Series) else np.asarray(source)
-        if values.shape not in ((len(study.kept),), (len(study.kept), 1)):
-            raise ValueError(
-                f"{option} must have one value for each of the {len(study.kept):,} rows of df, "
-                f"but has shape {values.shape}."
-            )
-        series = pd.Series(values[:, 0] if values.ndim == 2 else values)[study.kept]
+        series = on_study_rows(study, np.asarray(source).squeeze(), option)
 
     column = read_column(series, option, notes, amounts=True)
     if column.kind != "number":
@@ -129,20 +126,29 @@ def _read(frame: Frame, study: Study, key: str, source: Any, notes: Notes) -> Fl
     return column.values
 
 
-def _align(source: pd.Series, frame: Frame, study: Study, option: str, notes: Notes) -> pd.Series:
-    """Match a Series to the study's rows by label, as pandas would."""
-    if source.index.equals(study.index):
-        return source
-    if not (
-        source.index.is_unique and study.index.is_unique and study.index.isin(source.index).all()
-    ):
-        raise ValueError(
-            f"{option} is a Series whose index does not match that of df row for row. To match "
-            "by position, pass its .to_numpy()."
-        )
-    if source.index.equals(pd.RangeIndex(len(frame.index))):
-        notes.warn("predictions_matched_by_label", option=option)
-    return source.reindex(study.index)
+def on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
+    """Values for the rows of ``df``, on those of the study. A Series is matched by its labels."""
+    if hasattr(values, "to_frame") and not isinstance(values, pd.Series | pd.Index):
+        # A polars Series, which has no index to match. This keeps the order of an Enum.
+        values = Frame(values.to_frame()).column(0).array
+    if not isinstance(values, pd.Series):
+        if np.shape(values) != study.kept.shape:
+            raise ValueError(
+                f"{option} must have one value for each of the {len(study.kept):,} rows of df, but "
+                f"has shape {np.shape(values)}."
+            )
+        return pd.Series(values).iloc[study.kept].reset_index(drop=True)
+    values, labels = without_views(values), study.index
+    if len(values) == len(study.kept) and values.index[study.kept].equals(labels):
+        values = values[study.kept]
+    elif not values.index.equals(labels):
+        if not (values.index.is_unique and labels.is_unique and labels.isin(values.index).all()):
+            raise ValueError(
+                f"{option} is a Series whose index does not match that of df row for row. To match "
+                "by position, pass its .to_numpy()."
+            )
+        values = values.reindex(labels)
+    return values.reset_index(drop=True)
 
 
 def leaves_own_outcome_fit(study: Study, given: dict[str, FloatArray]) -> bool:

@@ -86,3 +86,18 @@ def test_imbalance_is_judged_within_the_strata():
     result = tmle(df, "a", "y", [], outcome_learner=LinearRegression(), **design)
     with warns_of("modifier_unbalanced"):
         result.subgroups(later.rename("later"))
+
+
+def test_a_modifier_is_not_matched_to_labels_that_repeat():
+    rng = np.random.default_rng(0)
+    half = pd.DataFrame({"a": np.arange(100) % 2})
+    df = pd.concat([half, half]).assign(x=rng.normal(size=200), y=rng.normal(size=200))
+    known = {"g1": np.full(200, 0.5)}
+    result = tmle(df, "a", "y", ["x"], outcome_learner=LinearRegression(), predictions=known)
+    high = df["x"] > 0
+    assert result.subgroups(high)[True] == result.subgroups(high.to_numpy())[True]
+    # By label, the second half of df would get the values of the first.
+    with pytest.raises(ValueError, match="index does not match"):
+        result.subgroups(high.reset_index(drop=True))
+    for values in (1.0 * high.to_numpy()).astype(">f8"), np.where(high, "high", "low"):
+        assert result.subgroups(values).p_value == pytest.approx(result.subgroups(high).p_value)
