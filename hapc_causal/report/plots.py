@@ -247,25 +247,28 @@ def panels(n_panels: int, height: float, ax: Axes | None) -> Sequence[Axes]:
     return pyplot.subplots(n_panels, figsize=(6.8, n_panels * height), layout="constrained")[0].axes
 
 
-def step_curves(
+def risk_curves(
     x: FloatArray,
     curves: Sequence[tuple[str, FloatArray]],
     level: float,
     ax: Axes,
     *,
     differences: bool,
+    steps: bool,
 ) -> None:
     """Each of the named ``curves`` has an estimate, the limits of its band, and a crude estimate.
 
-    The last step goes on to the end of the axis, or else its band would have no width.
+    The points are joined by ``steps``, or else by straight lines. The last goes on to the end of
+    the axis, since a step's band would otherwise have no width.
     """
+    step, style = ("post", "steps-post") if steps else (None, "default")
     x, handles = np.append(x, ax.get_xlim()[1]), list[Any]()
     # The reference has no difference, so those start at the second arm's colour.
     for arm, (_, lines) in enumerate(curves, 1 if differences else 0):
         adjusted, lower, upper, crude = np.pad(lines, ((0, 0), (0, 1)), "edge")
-        ax.fill_between(x, lower, upper, step="post", color=f"C{arm}", alpha=0.18, linewidth=0)
-        handles += ax.step(x, adjusted, where="post", color=f"C{arm}")
-        ax.step(x, crude, ":", where="post", color=f"C{arm}", linewidth=1.2)
+        ax.fill_between(x, lower, upper, step=step, color=f"C{arm}", alpha=0.18, linewidth=0)
+        handles += ax.plot(x, adjusted, drawstyle=style, color=f"C{arm}")
+        ax.plot(x, crude, ":", drawstyle=style, color=f"C{arm}", linewidth=1.2)
     handles.append(ax.fill_between([], [], color="0.4", alpha=0.25, linewidth=0))
     handles += ax.plot([], [], ":", color="0.4")
     names = [name for name, _ in curves]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from hapc_causal._runtime.arrays import FloatArray
-from hapc_causal.causal.analysis import RiskCurve, risk_curves, unadjusted_values
+from hapc_causal.causal.analysis import ArmAnalysis, RiskCurve, risk_curves, unadjusted_values
 from hapc_causal.causal.estimands import DIFFERENCES, Estimand, Horizon, latest
 from hapc_causal.causal.pooling import check_poolable
 from hapc_causal.causal.sensitivity import EValue, e_value
@@ -530,7 +530,9 @@ class RiskResult(Result):
             for curve in self._curves(cause)
             if (curve.estimands[0].null is not None) == difference
         ]
-        plots.step_curves(x, lines, analysis.level, ax, differences=difference)
+        # A strategy's risk is estimated only at the ends of periods, and rises between them.
+        steps = isinstance(analysis, ArmAnalysis)
+        plots.risk_curves(x, lines, analysis.level, ax, differences=difference, steps=steps)
         what = "Difference in risk" if difference else "Risk"
         treatment = wording.name(analysis.study.treatment_name)
         ylabel = f"{what} of {wording(analysis.causes.level(cause), 'brief')}"

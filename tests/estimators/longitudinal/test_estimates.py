@@ -401,6 +401,13 @@ def test_plots_show_the_last_periods_band_and_no_null_line_for_means():
     plt.close("all")
 
 
+def test_a_plot_does_not_hold_the_risk_at_zero_before_the_first_of_the_times():
+    result = exact(SURVIVAL, times=2)
+    x, risk = result.plot(1).lines[0].get_path().vertices.T
+    assert 0 < np.interp(1, x, risk) < result.risk(2, 1)["EY0"].estimate
+    plt.close("all")
+
+
 def test_certain_censoring_is_not_blamed_on_the_strategy():
     df = END.assign(outcome=END["outcome"].mask(END["W"] == 1))
     with warns("poor_overlap_over_time", match="times="):
