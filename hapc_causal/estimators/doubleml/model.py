@@ -17,12 +17,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import lsqr
 
-from hapc_causal._runtime.arrays import FloatArray, IntArray
+from hapc_causal._runtime.arrays import FloatArray, IntArray, first_rows
 from hapc_causal.causal.folds import FittingOptions, Split, cross_fit, same_half
 from hapc_causal.checks.rows import row_codes
 from hapc_causal.checks.variables import note_strays
 from hapc_causal.data.columns import Categories, Column, Numbers, stored
-from hapc_causal.data.covariates import encode_covariates, find_sites, varies_within
+from hapc_causal.data.covariates import encode, find_sites, varies_within
 from hapc_causal.data.frames import MOST_REPEATS
 from hapc_causal.data.notes import Notes
 from hapc_causal.hal.extensions.stacking import FoldPredictions
@@ -96,7 +96,7 @@ class DoubleMLInput:
         A small site's effect is hard to learn. Without the means, a fit would credit it to any
         covariate that differs between sites, and so misjudge that covariate's effect within them.
         """
-        blocks = [encode_covariates(self.columns, len(self.outcome), Notes())[0]]
+        blocks = [encode(self.columns, len(self.outcome))]
         for site, column in product(self.sites, self.columns):
             if isinstance(column, Numbers) and varies_within(pd.factorize(column.values)[0], site):
                 blocks.append(pd.Series(column.values).groupby(site).transform("mean").to_numpy())
@@ -137,7 +137,7 @@ class DoubleMLInput:
         """Folds that share out each site's rows, but keep whole any other clusters."""
         site, n_folds = self.sites[0], max(self.model.n_folds, 2)
         unit = self.clusters[0] if self.clusters else np.arange(len(site))
-        site_of_unit = site[np.unique(unit, return_index=True)[1]]
+        site_of_unit = site[first_rows(unit)]
         order = np.lexsort([rng.random(len(site_of_unit)), site_of_unit])
         fold = (np.argsort(order) % n_folds)[unit]
         return [(np.flatnonzero(fold != k), np.flatnonzero(fold == k)) for k in range(n_folds)]

@@ -20,7 +20,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray, first_rows
 from hapc_causal.causal import projection as spline
 from hapc_causal.causal.analysis import Analysis, Groups, MeasuredOnce
 from hapc_causal.causal.estimands import Estimand, Mean, Population
@@ -31,12 +31,7 @@ from hapc_causal.causal.weights import effective_size
 from hapc_causal.checks.rows import row_codes
 from hapc_causal.data.notes import Note
 from hapc_causal.estimators.exposure.exposure import FEW_VALUES, AppliedPolicy, Doses, Exposure
-from hapc_causal.estimators.exposure.nuisances import (
-    ExposureFits,
-    Support,
-    interpolation,
-    interpolation_doses,
-)
+from hapc_causal.estimators.exposure.nuisances import ExposureFits, Support
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,10 +183,14 @@ _DOSES_IN_SUMMARY = 7
 
 @dataclass(frozen=True, eq=False)
 class CurveAnalysis(ExposureAnalysis):
-    """The spline is fitted to the rows in the ``span`` of exposures."""
+    """The spline is fitted to the rows in the ``span`` of exposures.
+
+    Its ``knots`` are chosen once, from the adjusted fits, and then serve any other doses.
+    """
 
     doses: Doses
     span: tuple[float, float]
+    knots: FloatArray
     adjusted: bool = True
 
     @property
@@ -214,26 +213,17 @@ class CurveAnalysis(ExposureAnalysis):
         between = (fitted[0] <= doses) & (doses <= fitted[-1]) & ~np.isin(doses, self.masses)
         return np.where(between & (len(values) > FEW_VALUES), near, at)
 
-    def at_doses(self, doses: Doses) -> Self:
-        """The same curve, which need not be fitted again."""
-        other = replace(self, doses=doses)
-        vars(other).update(knots=self.knots, _least_squares=self._least_squares)
-        return other
-
-    @cached_property
-    def knots(self) -> FloatArray:
-        doses = self.exposure.values
-        rows = self._fitted & ~np.isin(doses, self.masses)
-        study, pseudo = self.study, np.mean(self._pseudo_outcomes(), axis=0)
+    def choose_knots(self) -> FloatArray:
+        doses, study = self.exposure.values, self.study
+        rows, pseudo = self._fitted & ~np.isin(doses, self.masses), self._pseudo_outcomes()
         # The rows of a cluster that share a dose are one observation.
         cell = row_codes(study.unit_codes[rows], doses[rows])
         weights, y, seen = (
-            np.bincount(cell, (study.row_weights * values)[rows]).astype(np.float64)
-            for values in (1.0, pseudo, study.observed)
+            np.bincount(cell, (study.row_weights * values)[rows]).astype(float)
+            for values in (1.0, pseudo.mean(axis=0), study.observed)
         )
-        x = doses[rows][np.unique(cell, return_index=True)[1]]
         most = spline.most_knots(int(np.count_nonzero(seen)))
-        return spline.choose_knots(x, y / weights, weights, most)
+        return spline.choose_knots(doses[rows][first_rows(cell)], y / weights, weights, most)
 
     @cached_property
     def masses(self) -> FloatArray:
@@ -248,9 +238,8 @@ class CurveAnalysis(ExposureAnalysis):
 
     def combination(self, multiples: FloatArray) -> list[InfluenceEstimate]:
         """Some combination of the spline's coefficients, in each repeat."""
-        least_squares, found = self._least_squares, []
-        loading, weights = multiples @ least_squares.loadings, self.study.row_weights
-        for fits, one in zip(self.repeats, least_squares(multiples), strict=True):
+        loading, found = multiples @ self._least_squares.loadings, []
+        for fits, one in zip(self.repeats, self._least_squares(multiples), strict=True):
             if self.study.binary_outcome and self.design.method != "influence":
                 # With no events near a dose its residuals are tiny, so use the Bernoulli
                 # variance that the fit implies, if that is larger.
@@ -258,9 +247,9 @@ class CurveAnalysis(ExposureAnalysis):
                 implied = row_loadings**2 @ self._implied_variances(fits.outcome.clip(0, 1))
                 ratio = implied / (np.mean(one.influence**2) / len(row_loadings) or 1.0)
                 one = one.delta_method(one.value, np.sqrt(max(ratio, 1.0)))
-            fitted = fits.centred_fits @ (loading @ self._interpolation)
-            averaged = InfluenceEstimate.mean(fitted, weights)
-            found.append(one + replace(averaged, value=0.0))
+            fitted = fits.centred_fits @ (loading @ self.exposure.interpolation)
+            # The fits are centred, so their mean adds only its sampling error.
+            found.append(one + InfluenceEstimate.mean(fitted, self.study.row_weights))
         return found
 
     def estimands(self, at: Any = None) -> list[Estimand]:
@@ -282,7 +271,17 @@ class CurveAnalysis(ExposureAnalysis):
         return self.study.outcome, weights
 
     def means(self, keys: Sequence[Mean], rows: BoolArray) -> Iterator[list[InfluenceEstimate]]:
-        return (self._mean(self._points[key.arm]) for key in keys)
+        study, (low, high) = self.study, self.study.outcome_range
+        for key in keys:
+            repeats = self.combination(self._points[key.arm])
+            if low == high:
+                # Least squares would find an effect in its own rounding errors.
+                repeats = [InfluenceEstimate.constant(low, len(rows))] * len(repeats)
+            if study.binary_outcome:
+                repeats = [replace(one, value=float(np.clip(one.value, 0, 1))) for one in repeats]
+            loadings = self._points[key.arm] @ self._least_squares.loadings
+            loadings *= self.weights / study.row_weights
+            yield [with_study_outcomes(one, study, loadings) for one in repeats]
 
     def compare(
         self, estimand: Estimand, *means: list[InfluenceEstimate]
@@ -304,21 +303,18 @@ class CurveAnalysis(ExposureAnalysis):
     @classmethod
     def align(cls, analyses: Sequence[Self]) -> Sequence[Self]:
         """Give every curve those of the first one's doses that all the data sets span."""
-        doses, spans = analyses[0].doses, np.array([one.span for one in analyses])
-        kept = (spans[:, 0].max() <= doses.values) & (doses.values <= spans[:, 1].min())
+        doses, (low, high) = analyses[0].doses, common_span(analyses)
+        kept = (low <= doses.values) & (doses.values <= high)
         if not kept.any():
             raise ValueError(
                 f"The curves have no dose of {doses.treatment_name!r} in common. Check that it has "
                 "the same units in every data set, and pass each call the same doses=."
             )
-        levels, counts = (tuple(compress(own, kept)) for own in (doses.arm_levels, doses.counts))
-        shared = replace(doses, arm_levels=levels, counts=counts)
+        shared = replace(doses, arm_levels=tuple(compress(doses.arm_levels, kept)))
         return [replace(one, doses=shared) for one in super().align(analyses)]
 
     def unadjusted(self) -> Self:
-        other = replace(self, repeats=self.repeats[:1], adjusted=False)
-        vars(other).update(knots=self.knots, masses=self.masses)
-        return other
+        return replace(self, repeats=self.repeats[:1], adjusted=False)
 
     def settings(self) -> dict[str, Any]:
         """Doses that the package chose may differ between imputations."""
@@ -335,18 +331,6 @@ class CurveAnalysis(ExposureAnalysis):
         control, case = (weights[y == k].mean() if k in y else 1.0 for k in (0, 1))
         expected = (1 - risks) * case + risks * control
         return risks * (1 - risks) * expected / np.where(y == 1, case, control)
-
-    def _mean(self, point: FloatArray) -> list[InfluenceEstimate]:
-        """The curve at one dose, in each repeat."""
-        study, repeats = self.study, self.combination(point)
-        if np.ptp(study.outcome_range) == 0:
-            # Least squares would find an effect in its own rounding errors.
-            flat = InfluenceEstimate.constant(study.outcome_range[0], len(study.arm))
-            repeats = [flat] * len(repeats)
-        if study.binary_outcome:
-            repeats = [replace(one, value=float(np.clip(one.value, 0, 1))) for one in repeats]
-        row_loadings = point @ self._least_squares.loadings * self.weights / study.row_weights
-        return [with_study_outcomes(one, study, row_loadings) for one in repeats]
 
     def _pseudo_outcomes(self) -> FloatArray:
         y = np.nan_to_num(self.study.outcome)
@@ -367,11 +351,11 @@ class CurveAnalysis(ExposureAnalysis):
         return (self.span[0] <= self.exposure.values) & (self.exposure.values <= self.span[1])
 
     @cached_property
-    def _interpolation(self) -> FloatArray:
-        return interpolation(self.exposure.values, interpolation_doses(self.exposure))
-
-    @cached_property
     def _least_squares(self) -> LeastSquares:
         rows = self._fitted & (self.adjusted | self.study.observed)
         design = self.design_at(self.exposure.values.clip(*self.span)) * rows[:, None]
         return LeastSquares(self.study.row_weights, self._pseudo_outcomes(), design)
+
+
+def common_span(analyses: Sequence[CurveAnalysis]) -> tuple[float, float]:
+    return max(one.span[0] for one in analyses), min(one.span[1] for one in analyses)

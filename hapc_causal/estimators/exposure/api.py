@@ -155,16 +155,17 @@ def dose_response(
 
     study, exposure = read_exposure(df, A, Y, W, options.reading)
     values = exposure.distinct[0]
-    asked = Doses(A, ()) if doses is None else read_doses(doses, A, exposure, values[[0, -1]])
+    asked = Doses(A, ()) if doses is None else read_doses(doses, exposure, values[[0, -1]])
     ends = [*np.quantile(exposure.values, spline.FITTED, method="nearest")]
     ends += [*asked.values, *exposure.snapped(asked.values)]
     if np.sum((min(ends) <= values) & (values <= max(ends))) < 3:
         ends = list(values)
     fitted = _fit("dose_response", study, exposure, None, options)
-    analysis = CurveAnalysis(*fitted, asked, span=(min(ends), max(ends)))
+    analysis = CurveAnalysis(*fitted, asked, span=(min(ends), max(ends)), knots=np.empty(0))
+    analysis = replace(analysis, knots=analysis.choose_knots())
     if doses is None:
         checks = analysis.share_unsupported, analysis.rows_near
-        analysis = replace(analysis, doses=choose_doses(A, exposure, analysis.span, *checks))
+        analysis = replace(analysis, doses=choose_doses(exposure, analysis.span, *checks))
     return DoseResponse._checked(analysis, curve_cautions)
 
 

@@ -1,7 +1,7 @@
 """A continuous exposure, and the doses and policies that set it."""
 
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cached_property
 from itertools import compress, pairwise
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal.checks.positivity import FEW_UNITS
 from hapc_causal.checks.study import read_study
@@ -24,6 +25,7 @@ from hapc_causal.data.columns import (
     level_values,
     read_column,
     read_quantity,
+    stored,
 )
 from hapc_causal.data.frames import MOST_DOSES, Frame, Rows
 from hapc_causal.data.notes import Level, Note, Notes, counted, listing
@@ -46,6 +48,7 @@ _ROUNDING = 1e-12
 class Exposure:
     """Each row's exposure. It may have any sign, any skew and any ties."""
 
+    name: Hashable
     values: FloatArray
 
     @cached_property
@@ -85,6 +88,18 @@ class Exposure:
         single = (values == values.astype(np.float32)).all() and (values % 1).any()
         return float(np.finfo(np.float32).eps) if single else 0.0
 
+    @cached_property
+    def grid(self) -> FloatArray:
+        """The few doses between which a fit is interpolated."""
+        shares = np.linspace(0.005, 0.995, constants.INTERPOLATION_DOSES)
+        return np.unique(np.quantile(self.values, shares, method="nearest"))
+
+    @cached_property
+    def interpolation(self) -> FloatArray:
+        """Each row's weights on the `grid`, of shape (n, n_doses)."""
+        units = np.eye(len(self.grid))
+        return np.column_stack([np.interp(self.values, self.grid, unit) for unit in units])
+
     def normal_scores(self, doses: FloatArray) -> FloatArray:
         """Normal quantiles of the mid-ranks, constant beyond the range of the data."""
         values, counts = self.distinct
@@ -102,13 +117,12 @@ def read_exposure(
         note_strays(column, notes, response=True)
         return replace(outcome, responses=outcome.responses | {A: column.values.copy()})
 
-    study, outcome = read_study(df, A, {"Y": [Y]}, W, options, read, _thirds)
-    return study, Exposure(outcome.responses[A])
+    study, _ = read_study(df, A, {"Y": [Y]}, W, options, read, _thirds)
+    return study, Exposure(A, study.treatment)
 
 
 def _amounts(column: Column) -> Numbers:
-    name = column.name
-    n_values = len(column.levels if isinstance(column, Categories) else pd.unique(column.values))
+    name, n_values = column.name, len(np.unique(stored(column)))
     if n_values < 3:
         raise ValueError(
             f"The exposure {name!r} has only {counted(n_values, 'value')}, so it is not "
@@ -169,11 +183,11 @@ class Doses(Arms):
     treatment_name: Hashable
     arm_levels: tuple[float, ...]
     chosen: bool = False
-    counts: tuple[float, ...] = ()
+    counts: dict[float, int] = field(default_factory=dict)
 
     def level(self, arm: int) -> Level:
-        n_rows = self.counts[arm] if self.counts else np.inf
-        return Level(self.treatment_name, f"{self.arm_levels[arm]:.12g}", n_rows)
+        dose = self.arm_levels[arm]
+        return Level(self.treatment_name, f"{dose:.12g}", self.counts.get(dose, np.inf))
 
     @property
     def values(self) -> FloatArray:
@@ -181,9 +195,10 @@ class Doses(Arms):
 
 
 def read_doses(
-    doses: Any, name: Hashable, exposure: Exposure, span: Iterable[float], option: str = "doses"
+    doses: Any, exposure: Exposure, span: Iterable[float], option: str = "doses"
 ) -> Doses:
     """The doses that the user asked for, checked, and in the order given."""
+    name = exposure.name
     values = np.atleast_1d(list(doses) if isinstance(doses, set | range) else doses)
     if values.dtype.kind not in "iuf" or values.ndim > 1 or not np.isfinite(values).all():
         raise ValueError(
@@ -201,7 +216,6 @@ def read_doses(
 
 
 def choose_doses(
-    name: Hashable,
     exposure: Exposure,
     span: tuple[float, float],
     share_unsupported: Callable[[float], float],
@@ -229,8 +243,8 @@ def choose_doses(
     kept = (shares <= MAX_UNSUPPORTED) & within
     if sum(kept) > 1:
         grid = grid[np.argmax(kept) : len(grid) - np.argmax(kept[::-1])]
-    n_rows = tuple(counts[np.isin(values, grid)].tolist()) if coarse else ()
-    return Doses(name, tuple(map(tidy_label, grid)), True, n_rows)
+    n_rows = dict(zip(values, counts, strict=True)) if coarse else {}
+    return Doses(exposure.name, tuple(map(tidy_label, grid)), True, n_rows)
 
 
 def _step(width: float, n_steps: int = _FEWEST_STEPS) -> float:

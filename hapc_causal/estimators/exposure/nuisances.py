@@ -21,7 +21,7 @@ from scipy.stats import rankdata
 from hapc_causal import _constants as constants
 from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
 from hapc_causal._runtime.memory import row_blocks
-from hapc_causal.causal.folds import FittingOptions, Split, whole_clusters
+from hapc_causal.causal.folds import FittingOptions, Split
 from hapc_causal.causal.models import Fitted, Model, Models, OwnModel, approximations
 from hapc_causal.causal.nuisances import Fits, FoldFit, cross_fit_rows
 from hapc_causal.checks.positivity import within_clusters
@@ -181,7 +181,7 @@ class ExposureFits(Fits):
         For a policy, the mean outcome at the row's new exposure. For a curve, the mean over all
         covariates at the row's own.
     centred_fits : (n, n_doses) array
-        For a curve: the row's fit at each of the `interpolation_doses`, less that mean.
+        For a curve: the row's fit at each dose of the exposure's `grid`, less that mean.
     centre, spread
         Those of the exposure's normal score, given the covariates.
     stabilised, ratio
@@ -199,17 +199,6 @@ class ExposureFits(Fits):
     ratio: FloatArray
 
 
-def interpolation_doses(exposure: Exposure) -> FloatArray:
-    """The doses between which a fit is interpolated."""
-    shares = np.linspace(0.005, 0.995, constants.INTERPOLATION_DOSES)
-    return np.unique(np.quantile(exposure.values, shares, method="nearest"))
-
-
-def interpolation(doses: FloatArray, knots: FloatArray) -> FloatArray:
-    """The weights of each dose on the ``knots``, of shape (n_doses, n_knots)."""
-    return np.column_stack([np.interp(doses, knots, unit) for unit in np.eye(len(knots))])
-
-
 def fit_exposure(
     study: Study,
     exposure: Exposure,
@@ -225,10 +214,7 @@ def fit_exposure(
     outcome = _Outcome(
         regression, exposure, new, study.outcome, study.binary_outcome, weights, options.seed
     )
-    cluster = whole_clusters(study)
-    kind = "first_order" if options.spec.extensions else "zero_order"
-    units = np.arange(len(weights)) if cluster is None else cluster
-    weighting = _Weights(of_dose, exposure, shifted, weights, units, kind, options.seed)
+    weighting = _Weights(of_dose, exposure, shifted, weights, options.seed)
     jobs: dict[str, Any] = {"outcome": outcome, "exposure": weighting}
     if not study.observed.all():
         model = models.choose(options.observation_learner, "observation_learner")
@@ -285,14 +271,13 @@ class _Outcome:
         the error of that interpolation for one random row. That is unbiased whatever the fit's
         shape, and its noise shows in the residuals.
         """
-        test, weights = split.test, self.weights[split.test]
-        doses, coarse = self.exposure.values[test], interpolation_doses(self.exposure)
-        at_coarse = np.column_stack([self._at(fit, test, dose) for dose in coarse])
-        centred_fits = at_coarse - np.average(at_coarse, axis=0, weights=weights)
+        exposure, test, weights = self.exposure, split.test, self.weights[split.test]
+        on_grid = np.column_stack([self._at(fit, test, dose) for dose in exposure.grid])
+        centred_fits = on_grid - np.average(on_grid, axis=0, weights=weights)
         rng = np.random.default_rng([self.seed, split.repeat, split.fold, 1])
         other = rng.choice(len(test), len(test), p=weights / weights.sum())
-        expected = np.sum(interpolation(doses, coarse) * centred_fits[other], axis=1)
-        return self._at(fit, test[other], doses) - expected, centred_fits
+        expected = np.sum(exposure.interpolation[test] * centred_fits[other], axis=1)
+        return self._at(fit, test[other], exposure.values[test]) - expected, centred_fits
 
     def _at(self, fit: Fitted, rows: IntArray, doses: Any) -> FloatArray:
         X = self.model.X[rows]
@@ -308,19 +293,18 @@ class _Weights:
     exposure: Exposure
     shifted: AppliedPolicy | None
     weights: FloatArray
-    units: IntArray
-    kind: str
     seed: int
 
     def __call__(self, split: Split) -> FoldFit:
         rng = np.random.default_rng([self.seed, split.repeat, split.fold])
-        most = int(constants.WEIGHT_ROWS_PER_ROOT * len(self.units) ** 0.5)
+        most = int(constants.WEIGHT_ROWS_PER_ROOT * len(self.weights) ** 0.5)
         train = np.sort(rng.permutation(split.train)[:most])
         rows = np.concatenate([train, split.test])
         index, selection = self._index(split, train, rows)
-        seed = int(rng.integers(2**31))
-        covariates = self.model.fitter.bases.X[rows]
-        riesz = Riesz(index, covariates, self.weights[train], self.units[train], self.kind, seed)
+        fitter, cluster, seed = self.model.fitter, self.model.cluster, int(rng.integers(2**31))
+        units = train if cluster is None else cluster[train]
+        kind = "first_order" if fitter.spec.extensions else "zero_order"
+        riesz = Riesz(index, fitter.bases.X[rows], self.weights[train], units, kind, seed)
         found = {"centre": index[len(train) :, 0], "spread": index[len(train) :, 1]}
 
         doses, shares = self.exposure.values, self.weights / self.weights.sum()

@@ -15,12 +15,13 @@ from hapc_causal.causal.estimands import Estimand
 from hapc_causal.causal.intervals import Estimate, curve_table
 from hapc_causal.checks.positivity import FEW_UNITS
 from hapc_causal.data.notes import Level, Note, Statistic
+from hapc_causal.estimators.exposure.analysis import common_span
 from hapc_causal.estimators.exposure.diagnostics import (
     ExposureDiagnostics,
     dose_cautions,
     sparse_rows,
 )
-from hapc_causal.estimators.exposure.exposure import MAX_UNSUPPORTED, SHOWN, Doses, read_doses
+from hapc_causal.estimators.exposure.exposure import MAX_UNSUPPORTED, SHOWN, read_doses
 from hapc_causal.report import plots
 from hapc_causal.report.html_report import forest_figures
 from hapc_causal.report.result import ForestResult, Result
@@ -123,15 +124,12 @@ class DoseResponse(_ExposureResult):
         Estimate
             With a pointwise interval.
         """
-        name, spans = self._analysis.study.treatment_name, [one.span for one in self._analyses]
-        span = max(low for low, _ in spans), min(high for _, high in spans)
-        pair = [
-            read_doses(one, name, self._analysis.exposure, span, "contrast").arm_levels
-            for one in (reference, dose)
-        ]
-        if len(pair[0] + pair[1]) > 2:
+        exposure, span = self._analysis.exposure, common_span(self._analyses)
+        first, second = (read_doses(one, exposure, span, "contrast") for one in (reference, dose))
+        pair = replace(first, arm_levels=first.arm_levels + second.arm_levels)
+        if len(pair.arms) > 2:
             raise ValueError("contrast takes one dose and one reference.")
-        analyses = [one.at_doses(Doses(name, pair[0] + pair[1])) for one in self._analyses]
+        analyses = [replace(one, doses=pair) for one in self._analyses]
         warn_of(dose_cautions(analyses[0]))
         key = analyses[0].find(estimand, analyses[0].effects)
         found = estimate(analyses, [key])[0].estimate

@@ -15,11 +15,7 @@ from hapc_causal.causal.folds import assign_folds
 from hapc_causal.causal.sensitivity import e_value
 from hapc_causal.causal.weights import effective_size, propensity_bounds
 from hapc_causal.checks.positivity import LEAST_EFFECTIVE_SHARE, MOST_AT_BOUND
-from hapc_causal.checks.reliability import (
-    design_cautions,
-    outcome_cautions,
-    sparse_subgroup,
-)
+from hapc_causal.checks.reliability import design_cautions, outcome_cautions, sparse_subgroup
 from hapc_causal.data.notes import Note, Statistic
 from hapc_causal.estimators.mediation.analysis import MediationAnalysis, Proportion, proportion
 from hapc_causal.estimators.mediation.nuisances import fit_mediation, read_mediation

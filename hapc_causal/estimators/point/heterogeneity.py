@@ -182,10 +182,10 @@ class ConditionalEffects(Printed):
 
     def _page(self) -> Page:
         fit, summary, test = self._fit, self._summary, self.test()
-        labels, fitted, found = zip(*self._groups(), strict=True)
-        write = number_format(fit.estimand, found)
+        groups = list(self._groups())
+        write = number_format(fit.estimand, [one for *_, one in groups])
         table = [["By fitted effect", "Fitted", *headings(fit.analysis.level)[:3]]]
-        for label, value, one in zip(labels, fitted, found, strict=True):
+        for label, value, one in groups:
             table.append([label, write(value), *estimate_cells(fit.estimand, one, write)[:3]])
         autoc = f"AUTOC {with_interval(test, write)}, p-value {p_value_text(test.p_value)}."
         verdict = "The effect varies." if test.ci[0] > 0 else "The data do not show that it varies."

@@ -10,22 +10,14 @@ import pandas as pd
 from hapc_causal._runtime.memory import explained_memory_errors
 from hapc_causal.causal.estimands import DIFFERENCES, Estimand
 from hapc_causal.causal.nuisances import InitialFits, fit_nuisances
-from hapc_causal.causal.sensitivity import (
-    DEFAULT_SHARE,
-    Sensitivity,
-    benchmark_shares,
-    bound_bias,
-)
+from hapc_causal.causal.sensitivity import DEFAULT_SHARE, Sensitivity, benchmark_shares, bound_bias
 from hapc_causal.causal.weights import smoothing_constants
 from hapc_causal.checks.reliability import sparse_subgroup
 from hapc_causal.data.notes import Note, Notes
 from hapc_causal.data.predictions import checksum, prediction_keys
 from hapc_causal.estimators.point.analysis import PointAnalysis
 from hapc_causal.estimators.point.conditional import ConditionalFit
-from hapc_causal.estimators.point.diagnostics import (
-    Diagnostics,
-    clip_extreme_predictions,
-)
+from hapc_causal.estimators.point.diagnostics import Diagnostics, clip_extreme_predictions
 from hapc_causal.estimators.point.heterogeneity import ConditionalEffects, TransportedEffects
 from hapc_causal.estimators.point.transport import transport
 from hapc_causal.report.estimates import RowEffects

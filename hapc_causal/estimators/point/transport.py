@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hapc_causal._runtime.arrays import BoolArray, FloatArray, IntArray
+from hapc_causal._runtime.arrays import BoolArray, FloatArray
 from hapc_causal.causal.analysis import Analysis
 from hapc_causal.causal.estimands import Mean
 from hapc_causal.causal.influence import InfluenceEstimate
@@ -81,21 +81,15 @@ def transport(
             "transport refits your outcome_learner and propensity_learner, which a pickled or "
             "copied result does not keep. Make the call again."
         )
-    kept, sampling, units = read_sample(target, weights, cluster, notes)
-    n_folds, n_units = analysis.n_folds, units.max() + 1
-    if n_units < FEW_UNITS:
-        raise ValueError(
-            f"target has only {n_units} {'rows' if cluster is None else 'clusters'}, and needs "
-            f"{FEW_UNITS}. For the effects of a few rows, use result.conditional_effects()."
-        )
-    study = _stacked(source, source.encode(target, notes)[kept], sampling, units)
-    study = replace(study, weights_name=source.weights_name or weights)
-    rng, n_target, n_arms = np.random.default_rng(call.seed), len(units), len(source.arms)
+    study, n_arms = _stacked(source, target, weights, cluster, notes), len(source.arms)
+    in_target, rng = study.arm == n_arms, np.random.default_rng(call.seed)
+    units = study.unit_codes[in_target]
     folds = [
-        np.append(rng.permutation(n_units)[units] % n_folds, fits.fold) for fits in analysis.repeats
+        np.append(rng.permutation(units.max() + 1)[units] % analysis.n_folds, fits.fold)
+        for fits in analysis.repeats
     ]
 
-    models, in_target = Models(study, fitting), study.arm == n_arms
+    models = Models(study, fitting)
     outcome = models.choose(fitting.outcome_learner, "outcome_learner")
     sampled = models.choose(fitting.propensity_learner, "propensity_learner")
     data = Responses(study.arm * ~in_target, n_arms, study.outcome, study.binary_outcome)
@@ -107,29 +101,38 @@ def transport(
     for found, chances in zip(fitted, analysis.probabilities(), strict=True):
         of_study, of_target = found.pop("target").T
         # The target's rows have no outcome, so their chances of each arm are never used.
-        chances = of_study[:, None] * np.pad(chances, ((n_target, 0), (0, 0)), "mean")
+        chances = of_study[:, None] * np.pad(chances, ((len(units), 0), (0, 0)), "mean")
         propensity = np.column_stack([chances, of_target])
         repeats.append(InitialFits(propensity=propensity, observed=None, **found))
     repeats, bounds = clip_extreme_predictions(study, repeats)[0], propensity_bounds(study)
     return TransportAnalysis(study, repeats, bounds, call, analysis.targeted, source=source)
 
 
-def _stacked(source: Study, X: FloatArray, weights: FloatArray, units: IntArray) -> Study:
+def _stacked(
+    source: Study, target: Any, weights: Hashable, cluster: Hashable, notes: Notes
+) -> Study:
     """The target's rows and then the study's. If that has strata, the target is one more."""
-    n_rows, n_units = len(X), units.max() + 1
+    kept, sampling, units = read_sample(target, weights, cluster, notes)
+    n_rows, n_units = len(units), units.max() + 1
+    if n_units < FEW_UNITS:
+        raise ValueError(
+            f"target has only {n_units} {'rows' if cluster is None else 'clusters'}, and needs "
+            f"{FEW_UNITS}. For the effects of a few rows, use result.conditional_effects()."
+        )
     study = replace(
         source,
-        covariates=np.vstack([X, source.covariates]),
+        covariates=np.vstack([source.encode(target, notes)[kept], source.covariates]),
         arm=np.append(np.full(n_rows, len(source.arms)), source.arm),
         arm_levels=(*source.arm_levels, "target"),
         outcome=np.append(np.full(n_rows, np.nan), source.outcome),
         index=pd.RangeIndex(n_rows + len(source.arm)),
+        weights_name=source.weights_name or weights,
         n_sampled=source.n_sampled + n_units,
         # A trial's fits keep its probabilities, but nobody was randomised to the target.
         trial=None,
     )
-    if np.ptp(weights) or source.weights is not None:
-        study = replace(study, weights=np.append(weights / weights.mean(), source.row_weights))
+    if np.ptp(sampling) or source.weights is not None:
+        study = replace(study, weights=np.append(sampling / sampling.mean(), source.row_weights))
     if n_units < n_rows or source.cluster is not None:
         study = replace(study, cluster=np.append(units, n_units + source.unit_codes))
     if source.unit_strata is not None:
