@@ -397,3 +397,10 @@ class BasisCache:
         )
         basis, scores = build_basis(self.X, spec, landmarks, size.rank, size.most_landmarks > 0)
         return CachedBasis.of(spec, basis, self.X, scores)
+
+
+def leading_basis(X: FloatArray, kind: str, max_degree: int, rank: int, seed: int) -> Basis:
+    """The first ``rank`` components of one basis, for a ridge fit outside the library."""
+    size = BasisSize(max(constants.FEWEST_LANDMARKS, 2 * rank), rank)
+    spec = BasisSpec.of(kind, max_degree, "auto", X.shape[1])
+    return BasisCache(X, size, seed)[spec].basis.leading(rank)

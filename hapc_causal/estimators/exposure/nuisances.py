@@ -27,7 +27,7 @@ from hapc_causal.causal.nuisances import Fits, FoldFit, cross_fit_rows
 from hapc_causal.checks.positivity import within_clusters
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.exposure.exposure import AppliedPolicy, Exposure
-from hapc_causal.hal.basis import BasisCache, BasisSize, BasisSpec
+from hapc_causal.hal.basis import leading_basis
 
 _N_INNER_FOLDS = 5
 
@@ -126,9 +126,7 @@ class Riesz:
         """Principal-component scores of the exposure's normal score and the ``others``."""
         columns = np.column_stack([own.scores, others])[: len(self.weights)]
         varies = np.ptp(columns, axis=0) > 1e-9
-        size = BasisSize(max(constants.FEWEST_LANDMARKS, 2 * self._rank), self._rank)
-        spec = BasisSpec.of(self.kind, degree, "auto", int(varies.sum()))
-        basis = BasisCache(columns[:, varies], size, self.seed)[spec].basis.leading(size.rank)
+        basis = leading_basis(columns[:, varies], self.kind, degree, self._rank, self.seed)
         return lambda at, rows: basis(np.column_stack([at.scores[rows], others[rows]])[:, varies])
 
     def _ridge(self, F: FloatArray, gradients: FloatArray) -> FloatArray:

@@ -33,7 +33,7 @@ from hapc_causal.causal.models import Fitted, Models, out_of_fold
 from hapc_causal.causal.nuisances import probe_rows
 from hapc_causal.causal.projection import row_effects
 from hapc_causal.estimators.point.analysis import PointAnalysis
-from hapc_causal.hal.basis import BasisCache, BasisSize, BasisSpec, leading_rank
+from hapc_causal.hal.basis import leading_basis, leading_rank
 from hapc_causal.hal.library import Recoding
 from hapc_causal.hal.nuisance_fitter import fitted_row_count
 from hapc_causal.hal.regression import Regression, RidgePosterior
@@ -57,14 +57,12 @@ class Scores:
     def __init__(self, X: FloatArray, degree_limit: int | None, seed: int) -> None:
         self._recoding = Recoding.fit(FitSpec(("first_order",), ("ridge",), 2, ()), X)
         X, rank = self._recoding(X)[0], leading_rank(len(X))
-        cache = BasisCache(X, BasisSize(max(constants.FEWEST_LANDMARKS, 2 * rank), rank), seed)
         order = 2 if degree_limit is None else min(degree_limit, 2)
-        specs = [
-            BasisSpec.of(kind, order, "auto", X.shape[1]) for kind in ("linear", "first_order")
+        self._bases = [
+            leading_basis(X, kind, order, rank, seed) for kind in ("linear", "first_order")
         ]
-        self._bases = [cache[spec].basis.leading(rank) for spec in specs]
         # Each basis has the same prior variance.
-        some = X[cache.shuffled_rows[: constants.PROBE_ROWS]]
+        some = X[np.random.default_rng(seed).permutation(len(X))[: constants.PROBE_ROWS]]
         self._scales = [np.sqrt(basis(some).var(axis=0).sum()) or 1.0 for basis in self._bases]
 
     def __call__(self, X: FloatArray) -> FloatArray:
