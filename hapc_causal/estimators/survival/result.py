@@ -296,7 +296,8 @@ class SurvivalResult(RiskResult):
                 (Note("at_risk_at", time=analysis.time_level(time)), follow_up.at_risk(time))
             )
         table = [[heading, *np.bincount(study.arm, rows)] for heading, rows in marks]
-        person_time = np.bincount(study.arm, follow_up.time.clip(max=last))
+        followed = follow_up.time.clip(max=last) - follow_up.entry.clip(follow_up.start, last)
+        person_time = np.bincount(study.arm, followed)
         table.insert(1, [Note("person_time", time=when), *person_time])
         return [[None, *map(study.level, study.arms)], *table]
 

@@ -167,3 +167,10 @@ def test_follow_up_that_begins_late_is_named():
         crude(DF, times=53)
     for df, options in [(DF, {"start": 0}), (cohort(), {}), (cohort().round({"t": 0}), {})]:
         assert "follow_up_begins_late" not in codes(crude(df, **options))
+
+
+def test_person_time_counts_from_entry_or_the_start():
+    result, df = crude(DF, entry="entry", start=50.5, times=51.5), DF.query("t > 50.5")
+    years = (df["t"].clip(upper=51.5) - df["entry"].clip(lower=50.5)).clip(lower=0)
+    (row,) = (row for row in result._counts() if getattr(row[0], "code", "") == "person_time")
+    assert_allclose(row[1:], years.groupby(df["a"]).sum())
