@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple
 
 from hapc_causal.causal.intervals import Scale
 from hapc_causal.data.labels import ANY_CAUSE, find_level, level_key
-from hapc_causal.data.notes import Level, listing
+from hapc_causal.data.notes import Level, Note, listing
 from hapc_causal.data.study import Arms
 
 # Among whom a mean is taken: the rows of one arm, the overlap population, or everyone (None).
@@ -172,6 +172,15 @@ class Causes:
     def reported(self) -> list[int | None]:
         """Each cause and, if they are several, any."""
         return [*self.each, None] if len(self.labels) > 1 else [0]
+
+    @property
+    def levels(self) -> list[Level]:
+        return list(map(self.level, self.each))
+
+    @property
+    def competing(self) -> Note | None:
+        """The note that they compete, if they are several."""
+        return Note("competing_causes", causes=self.levels) if len(self.labels) > 1 else None
 
     def label(self, cause: int | None) -> Any:
         return ANY_CAUSE if cause is None else self.labels[cause]

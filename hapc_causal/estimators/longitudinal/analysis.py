@@ -28,7 +28,6 @@ from hapc_causal.estimators.longitudinal.nuisances import (
     SequentialFits,
     StrategyFits,
     Target,
-    continues,
     with_hazards,
 )
 from hapc_causal.estimators.longitudinal.panel import CENSORED, History, Panel
@@ -65,11 +64,10 @@ class Stage(NamedTuple):
 
 
 def stages(
-    study: Study, panel: Panel, assigned_treatment: IntArray, fits: StrategyFits | None = None
+    panel: Panel, assigned_treatment: IntArray, fits: StrategyFits | None = None
 ) -> Iterator[Stage]:
     """One strategy's stages, in order. With no ``fits``, every probability is 1."""
-    people, continuing = np.arange(len(study.arm)), continues(study, panel)
-    following = panel.present[:, 0]
+    people, following = np.arange(len(panel.ids)), panel.present[:, 0]
     cumulative = certain = np.ones(len(people))
     for period, assigned in enumerate(assigned_treatment.T):
         adherent = (assigned < 0) | (assigned == panel.treatment[:, period])
@@ -83,7 +81,7 @@ def stages(
             cumulative = cumulative * (probability := p_assigned * p_event_known)
             yield Stage(period, True, True, following, passed, probability, cumulative)
             following, p_assigned = passed & (panel.ending[:, period] == 0), certain
-        passed = following & adherent & continuing[:, period]
+        passed = following & adherent & panel.continuing[:, period]
         cumulative = cumulative * (probability := p_assigned * p_uncensored)
         yield Stage(period, False, not panel.causes, following, passed, probability, cumulative)
         following = passed
@@ -120,18 +118,18 @@ def truncation_bounds(
         return np.full(len(strategies.arms), propensity_bounds(study, option)[0])
     weights, shares = study.row_weights, []
     for assigned_treatment in strategies.assigned_treatment:
-        chain = [one for one in stages(study, panel, assigned_treatment) if one.passed.any()]
+        chain = [one for one in stages(panel, assigned_treatment) if one.passed.any()]
         shares.append(np.prod([weights @ one.passed / (weights @ one.reached) for one in chain]))
     fraction = 0.1 ** (1 / panel.n_decisions)
     return np.minimum(vanishing_bound(len(weights)), fraction * np.array(shares))
 
 
-def last_followed(study: Study, panel: Panel, strategies: Strategies) -> list[int]:
+def last_followed(panel: Panel, strategies: Strategies) -> list[int]:
     """For each strategy, the last period by whose end its followers identify the mean; or -1."""
     last = []
     for assigned_treatment in strategies.assigned_treatment:
         # Where every follower has had an event, the risk is known to stay as it is.
-        chain = stages(study, panel, assigned_treatment)
+        chain = stages(panel, assigned_treatment)
         stage = next((one for one in chain if one.reached.any() and not one.passed.any()), None)
         if stage is None:
             last.append(int(np.flatnonzero(panel.present.any(axis=0))[-1]))
@@ -249,7 +247,7 @@ class LongitudinalAnalysis(OverTime):
     def chain(self, strategy: int, repeat: int) -> list[Stage]:
         """The stages up to the last that bears on the outcome by the last period."""
         fits = self.repeats[repeat].of[strategy] if self.adjusted else None
-        whole = stages(self.study, self.panel, self.strategies.assigned_treatment[strategy], fits)
+        whole = stages(self.panel, self.strategies.assigned_treatment[strategy], fits)
         return _until(whole, self.periods[-1])
 
     @cached_property
@@ -345,10 +343,11 @@ class LongitudinalAnalysis(OverTime):
         So the `Part`s, which give every variance but "influence", truncate only each factor.
         """
         panel, fits = self.panel, self.repeats[repeat].of[target.strategy]
-        q_next, span = np.zeros(len(weights)), (0.0, 1.0)
+        q_next: FloatArray = np.zeros(len(weights))
+        span = 0.0, 1.0
         if not panel.causes:
             q_next = self.study.outcome
-            span = np.nanmin(q_next), np.nanmax(q_next)
+            span = float(np.nanmin(q_next)), float(np.nanmax(q_next))
         own, cumulative, bound = [], np.ones(1), self.bounds[target.strategy]
         for stage in _until(chain, target.horizon):
             cumulative = cumulative * stage.probability.clip(bound)

@@ -12,7 +12,6 @@ from hapc_causal.causal.call import Call, read_options
 from hapc_causal.causal.folds import assign_folds
 from hapc_causal.data.frames import Frame
 from hapc_causal.data.notes import Note
-from hapc_causal.data.study import Study
 from hapc_causal.estimators.longitudinal.analysis import (
     LongitudinalAnalysis,
     last_followed,
@@ -217,7 +216,7 @@ def longitudinal_tmle(
     folds = assign_folds(study, splitting)
     study = replace(study, arm=np.zeros_like(study.arm), arm_levels=(None,))
 
-    horizons = _horizons(study, panel, rules, wanted)
+    horizons = _horizons(panel, rules, wanted)
     if wanted:
         panel, rules = _until(horizons[-1] + 1, panel, rules)
     past = History.of(history, len(panel.periods))
@@ -253,9 +252,9 @@ def _list_times(times: Any, *, one_only: bool) -> list[Any]:
     return wanted
 
 
-def _horizons(study: Study, panel: Panel, rules: Strategies, wanted: list[Any]) -> tuple[int, ...]:
+def _horizons(panel: Panel, rules: Strategies, wanted: list[Any]) -> tuple[int, ...]:
     """The positions of the ``wanted`` periods; by default, of all that every strategy reaches."""
-    last = last_followed(study, panel, rules)
+    last = last_followed(panel, rules)
     horizons = sorted({find_period(panel.periods, one, "times") for one in wanted})
     if not horizons:
         horizons = list(range(max(min(last), 0) + 1)) if panel.causes else [len(panel.periods) - 1]

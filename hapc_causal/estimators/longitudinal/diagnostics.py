@@ -18,7 +18,7 @@ from hapc_causal.checks.reliability import (
 )
 from hapc_causal.data.notes import Note, Statistic
 from hapc_causal.estimators.longitudinal.analysis import LongitudinalAnalysis, entering_weights
-from hapc_causal.estimators.longitudinal.nuisances import continues, study_of_rows
+from hapc_causal.estimators.longitudinal.nuisances import study_of_rows
 from hapc_causal.estimators.longitudinal.panel import CENSORED
 from hapc_causal.report import plots
 from hapc_causal.report.diagnostics import Checks
@@ -39,7 +39,8 @@ def truncated_share(row: Any) -> Statistic:
 def longitudinal_cautions(analysis: LongitudinalAnalysis) -> list[Note]:
     study, arms = analysis.study, analysis.strategies.arms
     found = _miscalibration(analysis) + small_sites(study) + dominant_weight(study)
-    found += [caution for strategy in arms for caution in _poor_overlap(analysis, strategy)]
+    for strategy in arms:
+        found += _poor_overlap(analysis, strategy)
     found += _heavy_truncation(analysis)
     few = few_followers(analysis, arms, np.ones(len(study.arm), dtype=bool))
     return found + (
@@ -51,14 +52,13 @@ def few_followers(
     analysis: LongitudinalAnalysis, strategies: Sequence[int], rows: BoolArray, at: Any = None
 ) -> list[Note]:
     """Strategies that too few of the ``rows`` followed to the end, or with too few events."""
-    study, panel, found = analysis.study, analysis.panel, []
-    end = analysis.periods[-1] if at is None else at.time
+    found, end = [], analysis.periods[-1] if at is None else at.time
     for strategy in strategies:
-        by_period = study.row_weights * rows * analysis.period_weights[strategy, : end + 1]
+        by_period = analysis.period_weights[strategy, : end + 1] * analysis.study.row_weights * rows
         # If the last followers all had an event, every later risk rests on them.
         last = int(np.flatnonzero(by_period.any(axis=1)).max(initial=0))
         if by_period.any() and (size := effective_size(by_period[last])) < _FEW_FOLLOWERS:
-            name, time = analysis.compared.level(strategy), panel.period_level(last)
+            name, time = analysis.compared.level(strategy), analysis.time_level(last)
             n = np.count_nonzero(by_period[last])
             found.append(Note("few_followers", n=n, effective_size=size, strategy=name, time=time))
     shown = [one for one in analysis.horizons() if one and one.time in analysis.shown_periods]
@@ -74,7 +74,7 @@ def _heavy_truncation(analysis: LongitudinalAnalysis) -> list[Note]:
             "heavy_truncation",
             strategy=analysis.strategies.level(row["strategy"]),
             share=truncated_share(row),
-            time=analysis.panel.period_level(row["period"]),
+            time=analysis.time_level(row["period"]),
         )
         for row in worst.to_dict("records")
         if row["floored_weight_share"] > _MOST_TRUNCATED_SHARE
@@ -97,7 +97,7 @@ def _poor_overlap(analysis: LongitudinalAnalysis, strategy: int) -> list[Note]:
         strategy=analysis.strategies.level(strategy),
         share=min(sum(shares), 1),
         bound=bound,
-        time=analysis.panel.period_level(chain[int(np.argmax(shares))].period),
+        time=analysis.time_level(chain[int(np.argmax(shares))].period),
         censoring=(fits.p_event_known * fits.p_uncensored < bound)[analysis.panel.present].any(),
     )
     return [note]
@@ -111,7 +111,7 @@ def _miscalibration(analysis: LongitudinalAnalysis) -> list[Note]:
     treatment, g = panel.treatment[cells], fits.propensity[cells]
     censoring = [
         (Note("a_known_event"), panel.ending != CENSORED, fits.p_event_known),
-        (Note("remaining_in_study"), continues(study, panel), fits.p_uncensored),
+        (Note("remaining_in_study"), panel.continuing, fits.p_uncensored),
     ]
     checks: dict[str, Any] = {
         "propensity": [

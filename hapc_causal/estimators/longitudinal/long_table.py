@@ -193,12 +193,9 @@ class LongTable:
         """``end`` is the period whose ``Y`` is the outcome, if not the last."""
         check_choice("gaps", gaps, GAPS)
         self.frame, self.names, self.options, self.notes = Frame(df), names, options, Notes()
-        design = {name: getattr(options, name) for name in ("weights", "cluster", "strata")}
-        self._design = {option: name for option, name in design.items() if name is not None}
         roles = {"A": [names.A], "event" if names.Y is None else "Y": [names.outcome]}
         roles |= {"id": [names.id], "period": [names.period], "W": names.W, "L": names.L}
-        roles |= {option: [name] for option, name in self._design.items()}
-        self.positions = locate(self.frame, roles, self.notes)
+        self.positions = locate(self.frame, roles | options.roles, self.notes)
         self.rows = Rows(self.frame, self.positions, self.notes)
         layout = read_layout(self.rows, names.id, names.period, names.A, self.notes)
 
@@ -206,9 +203,8 @@ class LongTable:
         if column.missing.all():
             raise ValueError(f"The treatment {names.A!r} is missing in every row.")
         # Use one row for each person and level, so that a note on the levels counts people.
-        given = pd.factorize(column.values if isinstance(column, Numbers) else column.codes)[0]
-        first = ~pd.DataFrame({0: layout.person, 1: given}).duplicated().to_numpy()
-        first &= ~column.missing
+        given = pd.factorize(stored(column))[0]
+        first = ~pd.DataFrame({0: layout.person, 1: given}).duplicated().to_numpy() & (given >= 0)
         arms = code_treatment(column.take(first), options.reference, self.notes, CUT_INTO_LEVELS)
         recode = np.full(given.max() + 2, -1)
         recode[given[first]] = arms.codes
@@ -265,8 +261,7 @@ class LongTable:
             fields = vars(replace(outcome, responses=responses))
             return _OutcomeOverTime(**fields, check_over_time=partial(self._check, columns))
 
-        roles = {"Y": [names.outcome]}
-        people = self._people()
+        people, roles = self._people(), {"Y": [names.outcome]}
         study, _ = read_study(people, names.A, roles, names.W, self.options, read_own, _as_arms)
         kept, layout = study.kept, self.layout
         rows, owners = layout.row[kept], np.full(len(self.frame.index), -1)
@@ -279,6 +274,7 @@ class LongTable:
             treatment[kept],
             self.levels,
             ending[kept],
+            study.observed,
             self.causes,
             names.outcome,
             varying[kept],
@@ -354,7 +350,8 @@ class LongTable:
         """Give the general checks the rows of the periods. `read_study` sees only the people."""
         names, (treatment, ending, n_decisions) = self.names, self.follow_up
         treatment, ending, rows = (one[study.kept] for one in (treatment, ending, self.layout.row))
-        person, period = cells = np.nonzero((rows >= 0) & (treatment >= 0))
+        recorded = (rows >= 0) & (treatment >= 0)
+        person, period = cells = np.nonzero(recorded)
         responses = {
             names.A: pd.Categorical(treatment[cells]),
             names.outcome: study.outcome[person],
@@ -363,9 +360,7 @@ class LongTable:
             # Within periods, since one person's rows are not independent.
             check_spellings(self.rows.of(name).iloc[rows[cells]], name, responses, notes, period)
 
-        cells = np.nonzero(
-            (rows >= 0) & (treatment >= 0) & (np.arange(rows.shape[1]) < n_decisions)
-        )
+        cells = np.nonzero(recorded[:, :n_decisions])
         L, first = [column.take(rows[cells]) for column in L], cells[1] == 0
         outcomes = [self._outcome_by_row().values[rows[cells]]] if names.event is None else []
         outcomes += [1.0 * (ending[cells] == k + 1) for k in range(len(self.causes))]
@@ -386,20 +381,17 @@ class LongTable:
     def _people(self) -> pd.DataFrame:
         """A row for each person, labelled as their first row is."""
         names, layout, (treatment, ending, _) = self.names, self.layout, self.follow_up
-        fixed = {name: self._baseline(name, "W") for name in names.W}
-        fixed |= {name: self._baseline(name, option) for option, name in self._design.items()}
+        roles = {"W": names.W} | self.options.roles
+        fixed = {name: self._baseline(name, option) for option in roles for name in roles[option]}
         complete = (treatment[:, -1] >= 0) & (layout.row[:, -1] >= 0)
-        outcome = self.rows.of(names.outcome).iloc[layout.row[:, -1]].reset_index(drop=True)
-        fixed[names.outcome] = outcome.where(complete)
-        seen: BoolArray = np.ones(len(ending), dtype=bool)
+        fixed[names.outcome] = self.rows.of(names.outcome).iloc[layout.row[:, -1]].where(complete)
+        seen = np.ones(len(ending), dtype=bool)
         if names.Y is not None:
             seen = ~read_quantity(fixed[names.Y], names.Y, Notes()).missing
         last = treatment[np.arange(len(ending)), (treatment >= 0).sum(axis=1) - 1] > 0
         balanced = np.bincount(last[seen], minlength=2).min() >= _FEWEST_TO_BALANCE
         fixed[names.A] = pd.Series(np.where(treatment[:, 0] < 0, np.nan, last & balanced))
-        people = pd.concat(fixed.values(), axis=1, ignore_index=True)
-        people.columns = pd.Index(list(fixed), tupleize_cols=False)
-        return people.set_axis(self.frame.index[self.rows.kept][layout.row[:, 0]])
+        return side_by_side(fixed).set_axis(self.frame.index[self.rows.kept][layout.row[:, 0]])
 
     def _baseline(self, name: Hashable, option: str) -> pd.Series:
         """Each person's one value, which any of their rows may hold."""
@@ -407,8 +399,7 @@ class LongTable:
         if option in ("cluster", "strata"):
             codes = read_identifiers(series, name, Notes())
         else:
-            column = read_column(series, name, Notes())
-            codes = (as_categories(column) if isinstance(column, Numbers) else column).codes
+            codes = pd.factorize(stored(read_column(series, name, Notes())))[0]
         codes, people = layout.spread(codes, -1), np.arange(len(layout.row))
         first = (codes >= 0).argmax(axis=1)
         if (changed := (codes >= 0) & (codes != codes[people, first, None])).any():
@@ -417,7 +408,14 @@ class LongTable:
                 f"{option}: {name!r} must be the same in all of a person's rows, but it changes "
                 f"for {layout.name(changed)}. {way_out} each person their value at entry."
             )
-        return series.iloc[layout.row[people, first]].reset_index(drop=True)
+        return series.iloc[layout.row[people, first]]
+
+
+def side_by_side(columns: dict[Hashable, pd.Series]) -> pd.DataFrame:
+    """A frame of the columns, matched by position. Names that are tuples stay whole."""
+    parts = [column.reset_index(drop=True) for column in columns.values()]
+    names = pd.Index(list(columns), tupleize_cols=False)
+    return pd.concat(parts, axis=1, ignore_index=True).set_axis(names, axis=1)
 
 
 def _is_event(y: FloatArray) -> bool:

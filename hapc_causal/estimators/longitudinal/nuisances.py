@@ -81,12 +81,6 @@ class SequentialFits(Fits):
     of: dict[int, StrategyFits]
 
 
-def continues(study: Study, panel: Panel) -> BoolArray:
-    """By person and period: whether they reach the next period, or have a final outcome."""
-    at_end = panel.ending[:, -1] == 0 if panel.causes else study.observed
-    return np.column_stack([panel.present[:, 1:], panel.present[:, -1] & at_end])
-
-
 def study_of_rows(study: Study, person: IntArray, X: FloatArray) -> Study:
     """A study whose rows are person-periods, clustered by ``person``, with covariates ``X``."""
     cluster = whole_clusters(study)
@@ -214,7 +208,7 @@ class _Repeat:
         rows, m = np.arange(len(people)), {}
         if fitted:
             means, tables = zip(*by_fold, strict=True)
-            m = dict(zip(fitted, np.moveaxis(means, -1, 0), strict=True))
+            m = dict(zip(fitted, np.moveaxis(np.array(means), -1, 0), strict=True))
             self.tables["outcome"].append(list(tables))
         self.q = np.full((*self.q.shape[:2], len(targets)), np.nan)
         for k, target in enumerate(targets):
@@ -245,9 +239,10 @@ class _Repeat:
 
     def fits(self, arms: list[int], flags: dict[str, Any]) -> SequentialFits:
         observed = self.panel.treatment[None, ..., None]
-        censoring = np.take_along_axis(self.probabilities[1:], observed, axis=-1)[..., 0]
+        known, uncensored = np.take_along_axis(self.probabilities[1:], observed, axis=-1)[..., 0]
+        propensity = self.probabilities[0].copy()
         hazards = self.hazards[self.fold, np.arange(len(self.fold))]
-        fits = StrategyFits(self.probabilities[0].copy(), *censoring, hazards, self.m, self.errors)
+        fits = StrategyFits(propensity, known, uncensored, hazards, self.m, self.errors)
         tables = {
             name: list(map(pd.concat, zip(*own, strict=True))) for name, own in self.tables.items()
         }
@@ -299,12 +294,14 @@ def _fit_pooled(
     """Fit treatment, censoring and the hazards, for the ``repeats``. Return `approximations`."""
     period, person = np.nonzero(panel.present.T)
     treatment, ending = panel.treatment[person, period], panel.ending[person, period]
-    known, continuing = ending != CENSORED, continues(study, panel)[person, period]
+    known, continuing = ending != CENSORED, panel.continuing[person, period]
     before = np.where(period > 0, panel.treatment[person, period - 1], -1)
     # Each fit's nuisance, its place in a `_Repeat`, its response, and the rows that have one.
     # Treatment is fitted apart in the first period and after each level, because starting a
     # treatment and continuing it have different causes.
-    wanted = [("propensity", 0, treatment, before == k) for k in range(-1, len(panel.levels))]
+    wanted: list[Any] = [
+        ("propensity", 0, treatment, before == k) for k in range(-1, len(panel.levels))
+    ]
     wanted += [("censoring", 1, known, period >= 0), ("censoring", 2, continuing, ending == 0)]
     wanted += [("hazard", k, ending == k + 1, known) for k in range(len(panel.causes))]
     learners = {

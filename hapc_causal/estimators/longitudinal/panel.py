@@ -35,6 +35,8 @@ class Panel:
         Positions in ``levels``, of which the reference is the first; -1 once the rows have stopped.
     ending : (n, n_periods) array
         0 for no event, a position in ``causes`` plus 1, or ``CENSORED``.
+    observed : (n,) array
+        Whether a final outcome is known.
     causes : tuple
         Empty if the outcome is measured once, at the end.
     varying : (n, n_periods, p) array
@@ -54,6 +56,7 @@ class Panel:
     treatment: IntArray
     levels: tuple[Any, ...]
     ending: IntArray
+    observed: BoolArray
     causes: tuple[Any, ...]
     outcome_name: Hashable
     varying: FloatArray
@@ -65,6 +68,12 @@ class Panel:
     @cached_property
     def present(self) -> BoolArray:
         return self.treatment >= 0
+
+    @cached_property
+    def continuing(self) -> BoolArray:
+        """By person and period: whether they reach the next period, or have a final outcome."""
+        at_end = self.ending[:, -1] == 0 if self.causes else self.observed
+        return np.column_stack([self.present[:, 1:], self.present[:, -1] & at_end])
 
     @cached_property
     def counted_causes(self) -> Causes:
@@ -172,7 +181,7 @@ def read_layout(rows: Rows, id: Hashable, period: Hashable, A: Hashable, notes: 
     _, first, person = np.unique(person, return_index=True, return_inverse=True)
     ids = rows.of(id).iloc[first]
     keys = ids.tolist() if ids.dtype.kind in "iuf" else list(map(sort_key, ids))
-    order = np.array(sorted(range(len(keys)), key=keys.__getitem__))
+    order = sorted(range(len(keys)), key=keys.__getitem__)
     cells = np.argsort(order)[person] * len(when.levels) + when.codes
     row = np.full((len(order), len(when.levels)), -1)
     row.flat[cells] = np.arange(len(cells))
@@ -305,14 +314,9 @@ class History:
             if periods[-1] > n_lags:
                 columns.append(varying[:, 0])
                 if self.summarised:
-                    columns += [_mean(varying[:, : max(period, 1)]), treated.sum(axis=1)]
+                    known = np.ma.masked_invalid(varying[:, : max(period, 1)])
+                    columns += [known.mean(axis=1).filled(np.nan), treated.sum(axis=1)]
             columns += [own[people, period] for own in dynamic]
             blocks.append(np.column_stack([*columns, np.full(len(varying), float(period))]))
         X = np.concatenate(blocks)
         return X[:, (X[0] != X).any(axis=0) & ~np.isnan(X).all(axis=0)]
-
-
-def _mean(values: FloatArray) -> FloatArray:
-    """The mean over the periods that have a value."""
-    n_known = np.sum(~np.isnan(values), axis=1)
-    return np.nansum(values, axis=1) / np.where(n_known, n_known, np.nan)

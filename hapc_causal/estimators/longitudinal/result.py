@@ -18,7 +18,6 @@ from hapc_causal.estimators.longitudinal.diagnostics import (
     few_followers,
     truncated_share,
 )
-from hapc_causal.estimators.longitudinal.nuisances import continues
 from hapc_causal.estimators.longitudinal.panel import CENSORED, Panel, find_period
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Effects
@@ -170,12 +169,10 @@ class LongitudinalResult(RiskResult, StrategyRisks):
 
     def _details(self, estimands: Sequence[Estimand]) -> Details:
         analysis, study, panel = self._analysis, self._analysis.study, self._analysis.panel
-        outcome, lead, competing = outcome_note(study), [self._strategies()], None
+        outcome, lead = outcome_note(study), [self._strategies()]
         if panel.causes:
-            causes = list(map(analysis.causes.level, analysis.causes.each))
             times = list(map(analysis.time_level, analysis.shown_periods))
-            outcome = Note("risks_by", causes=causes, times=times)
-            competing = Note("competing_causes", causes=causes) if len(causes) > 1 else None
+            outcome = Note("risks_by", causes=analysis.causes.levels, times=times)
         else:
             lead.append(Note("final_outcome", time=analysis.time_level(analysis.periods[-1])))
         censoring, n_censored = Note("nobody_censored", latest=None), self._censored().sum()
@@ -197,7 +194,7 @@ class LongitudinalResult(RiskResult, StrategyRisks):
             assumptions=[
                 self._strategies(),
                 Note("sequential_ignorability"),
-                competing,
+                panel.counted_causes.competing,
                 self._history(),
                 Note("values_carried") if panel.n_carried else None,
                 None if analysis.gaps == "raise" else Note(f"gaps_{analysis.gaps}"),
@@ -258,8 +255,8 @@ class LongitudinalResult(RiskResult, StrategyRisks):
 
     def _censored(self) -> BoolArray:
         """Who was censored in each period or at its end, before the last period's outcome."""
-        study, panel, end = self._analysis.study, self._analysis.panel, self._analysis.periods[-1]
-        censored = panel.present & ~panel.had(None) & ~continues(study, panel)
+        panel, end = self._analysis.panel, self._analysis.periods[-1]
+        censored = panel.present & ~panel.had(None) & ~panel.continuing
         if panel.causes:
             censored[:, end] &= panel.ending[:, end] == CENSORED
         censored[:, end + 1 :] = False
@@ -271,7 +268,7 @@ class LongitudinalResult(RiskResult, StrategyRisks):
         strategies, causes = analysis.strategies, panel.counted_causes
         followers = analysis.followers.set_index(["strategy", "period"]).to_dict("index")
         head = [Note("column", column=panel.period_name), Note("at_risk")]
-        head += [*map(causes.level, causes.each), Note("censored")]
+        head += [*causes.levels, Note("censored")]
         table: list[list[Any]] = [[*head, *map(strategies.level, strategies.arms)]]
         seen = np.sum([panel.present, *map(panel.had, causes.each), self._censored()], axis=1).T
         shown = np.linspace(0, analysis.periods[-1], _MOST_PERIODS_SHOWN).round().astype(int)

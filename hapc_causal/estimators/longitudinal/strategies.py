@@ -15,7 +15,7 @@ from hapc_causal.data.labels import as_categories
 from hapc_causal.data.notes import Level, Note, Notes, listing
 from hapc_causal.data.study import Arms
 from hapc_causal.data.text import find_level, level_key, yes_or_no
-from hapc_causal.estimators.longitudinal.long_table import LongTable
+from hapc_causal.estimators.longitudinal.long_table import LongTable, side_by_side
 from hapc_causal.estimators.longitudinal.panel import carried_from, find_period
 
 AS_OBSERVED = -1
@@ -63,10 +63,10 @@ class _Unadjusted(Exception):
 
 def read_strategies(strategies: Any, table: LongTable) -> Strategies:
     """If a function reads a column that is not adjusted for, it is added to the ``table``'s L."""
-    given = _check(strategies, table.levels)
+    given = _each_level(table) if strategies is None else _named(strategies)
     while True:
         try:
-            rules, assigned = zip(*(_read_rule(*one, table) for one in given.items()), strict=True)
+            rules, assigned = zip(*(_read_rule(*one, table) for one in given), strict=True)
         except _Unadjusted as unadjusted:
             name, column = unadjusted.args
             table.add_varying(column)
@@ -74,15 +74,25 @@ def read_strategies(strategies: Any, table: LongTable) -> Strategies:
         else:
             present = table.follow_up.treatment >= 0
             assigned_treatment = np.where(present, assigned, AS_OBSERVED)
-            return Strategies(table.names.A, tuple(given), rules, assigned_treatment)
+            names = tuple(rule.name.value for rule in rules)
+            return Strategies(table.names.A, names, rules, assigned_treatment)
 
 
-def _check(strategies: Any, levels: tuple[Any, ...]) -> Mapping[Any, Any]:
-    if strategies is None:
-        is_flag = yes_or_no(levels) == [False, True]
-        names = ["never", "always"] if is_flag else [f"always {one}" for one in levels]
-        # Wrapped, so that a level cannot be taken for the name of a column.
-        return {name: _Constant(level) for name, level in zip(names, levels, strict=True)}
+def _each_level(table: LongTable) -> list[tuple[Level, Any]]:
+    """The default strategies, each with its name."""
+    names = [Level(None, "never"), Level(None, "always")]
+    if yes_or_no(table.levels) != [False, True]:
+        # These names hold a level of the treatment, which a report may have to withhold.
+        names = [
+            Level(None, f"always {level}", table.level(k).n_rows, f"strategy {k + 1}")
+            for k, level in enumerate(table.levels)
+        ]
+    # As lists, so that a level cannot be taken for the name of a column.
+    rules = ([level] * table.follow_up.n_decisions for level in table.levels)
+    return list(zip(names, rules, strict=True))
+
+
+def _named(strategies: Any) -> list[tuple[Level, Any]]:
     if not isinstance(strategies, Mapping) or not 0 < len(strategies) <= MOST_ARMS:
         raise ValueError(
             f"strategies must be a dict of 1 to {MOST_ARMS} names and rules, such as "
@@ -92,16 +102,11 @@ def _check(strategies: Any, levels: tuple[Any, ...]) -> Mapping[Any, Any]:
         raise ValueError(
             f"The names of strategies must differ in more than case: {listing(strategies, 12)}."
         )
-    return strategies
+    return [(Level(None, name), rule) for name, rule in strategies.items()]
 
 
-@dataclass(frozen=True)
-class _Constant:
-    level: Any
-
-
-def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Rule, IntArray]:
-    layout, n_decisions, label = table.layout, table.follow_up.n_decisions, Level(None, name)
+def _read_rule(label: Level, rule: Any, table: LongTable) -> tuple[Rule, IntArray]:
+    layout, n_decisions, name = table.layout, table.follow_up.n_decisions, label.value
     assigned = np.full(layout.row.shape, AS_OBSERVED)
     if callable(rule):
         history = _History(table, name, rule)
@@ -128,13 +133,7 @@ def _read_rule(name: Any, rule: Any, table: LongTable) -> tuple[Rule, IntArray]:
         assigned[:, :n_decisions] = by_row[:, :n_decisions]
         return Rule(label, Note("column_rule", column=rule), rule), assigned
 
-    if isinstance(rule, _Constant):
-        if name not in ("never", "always"):
-            # The default name holds a level of the treatment, which a report may have to withhold.
-            level = table.levels.index(rule.level)
-            label = Level(None, name, table.level(level).n_rows, f"strategy {level + 1}")
-        rule = [rule.level] * n_decisions
-    elif isinstance(rule, Mapping):
+    if isinstance(rule, Mapping):
         option = f"strategies[{name!r}]"
         given = {find_period(table.periods_given, key, option): rule[key] for key in rule}
         rule = [given.get(period) for period in range(n_decisions)]
@@ -180,8 +179,7 @@ def _names_column(name: Any, rule: Any, table: LongTable) -> bool:
 
 def _as_levels(values: Any, table: LongTable, name: Any, source: Hashable) -> IntArray:
     """Code a rule's values. Text becomes numbers only if the treatment's levels are numbers."""
-    series = values if isinstance(values, pd.Series) else pd.Series(list(values), dtype=object)
-    series = in_numpy(series)
+    series = in_numpy(values) if isinstance(values, pd.Series) else pd.Series(values, dtype=object)
     series = series if table.numeric_levels else series.astype("category")
     column = read_column(series, source, table.notes)
     column = as_categories(column) if isinstance(column, Numbers) else column
@@ -230,15 +228,13 @@ class _History:
         self._person = person = order[place]
         self._period = period
         columns = {
-            names.id: layout.ids.iloc[person].reset_index(drop=True),
+            names.id: layout.ids.iloc[person],
             names.period: table.rows.of(names.period).iloc[layout.row.max(axis=0)[period]],
         }
         columns |= {column: self._values(column) for column in [*names.W, *names.L]}
         levels = np.array(table.levels, dtype=float if table.numeric_levels else object)
         columns[names.A] = pd.Series(levels[self._treatment[person, period]])
-        parts = [column.reset_index(drop=True) for column in columns.values()]
-        self._frame = pd.concat(parts, axis=1, ignore_index=True)
-        self._frame.columns = pd.Index(list(columns), tupleize_cols=False)
+        self._frame = side_by_side(columns)
 
     def assignments(self, people: BoolArray, period: int) -> IntArray:
         """The rule's treatment for these ``people``, once it is seen to do what it seems to."""

@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from decimal import ROUND_FLOOR, Context
 from functools import cached_property
 from itertools import groupby, permutations, product
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -46,8 +46,7 @@ from hapc_causal.estimators.survival.hazards import (
 _LARGEST_SHIFT = 64.0
 
 
-@dataclass(frozen=True)
-class Cumulative:
+class Cumulative(NamedTuple):
     """For each cause, a risk or a time lost, summed over periods.
 
     Attributes
@@ -65,11 +64,7 @@ class Cumulative:
     seen: FloatArray
 
     def plus(self, other: "Cumulative", times: float = 1.0) -> "Cumulative":
-        return Cumulative(
-            self.fitted + times * other.fitted,
-            self.correction + times * other.correction,
-            self.seen + times * other.seen,
-        )
+        return Cumulative(*(own + times * more for own, more in zip(self, other, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -364,7 +359,7 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
     def weights(self, estimand: Estimand) -> FloatArray:
         """The inverse probability of the treatment and of being uncensored at the time."""
         by_arm = [next(self._curves(arm, [estimand.at.time])) for arm in self.study.arms]
-        return sum(one.ip_weights for own in by_arm for one in own) / len(self.repeats)
+        return np.mean([[one.ip_weights for one in own] for own in by_arm], axis=1).sum(axis=0)
 
     def settings(self) -> dict[str, Any]:
         return super().settings() | {
@@ -404,7 +399,7 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
         for arm, level in enumerate(study.arm_levels):
             for time, repeats in zip(times, self._curves(arm, times), strict=True):
                 p_uncensored = np.mean([one.p_uncensored for one in repeats], axis=0)
-                weights = sum(one.ip_weights for one in repeats)
+                weights = np.mean([one.ip_weights for one in repeats], axis=0)
                 ended = follow_up.had(None, time), follow_up.censored_before(time)
                 marks = follow_up.at_risk(time), *ended
                 counts = [int(marked[study.arm == arm].sum()) for marked in marks]

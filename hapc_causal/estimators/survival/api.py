@@ -127,24 +127,23 @@ def prepare_survival_study(
     start: Any = None,
 ) -> tuple[Study, FollowUp]:
     """Read the study, whose ``outcome`` is whether any event was seen, and its follow-up."""
+    from_zero, origin = entry is None and start is None, 0.0
 
-    chosen, origin = entry is not None and start is None, 0.0
-
-    def select(rows: Rows, treatment: Column) -> BoolArray:
+    def select(rows: Rows, treatment: Column) -> None:
         """Find the start, and drop the rows whose follow-up had ended by then."""
         nonlocal origin
-        if entry is None and start is None:
-            return np.ones(len(treatment.missing), dtype=bool)
+        if from_zero:
+            return
         follow_up = read_follow_up(rows, time, event, entry, censored, causes, Notes())
         origin = read_start(follow_up, code_arms(treatment, options.reference, Notes()), start)
         reason = Note("ended_by_start", start=follow_up.time_level(origin))
-        return rows.drop(follow_up.time <= origin, reason)
+        rows.drop(follow_up.time <= origin, reason)
 
     def read_outcome(rows: Rows, notes: Notes) -> _TimeToEvent:
         follow_up = read_follow_up(rows, time, event, entry, censored, causes, notes)
-        if chosen and follow_up.entry.max() > 0:
+        if start is None and follow_up.entry.max() > 0:
             notes.add("start_chosen", start=follow_up.time_level(origin))
-        if entry is None and start is None and _begins_late(follow_up):
+        if from_zero and _begins_late(follow_up):
             notes.warn("follow_up_begins_late", column=time, first=follow_up.time.min())
         labels = np.array([*map(repr, follow_up.causes), ""], dtype=object)
         responses = {event: pd.Categorical(labels[follow_up.ending]), time: follow_up.time}

@@ -210,10 +210,9 @@ class SurvivalResult(RiskResult):
 
     def _details(self, estimands: Sequence[Estimand]) -> Details:
         analysis, study, follow_up = self._analysis, self._analysis.study, self._analysis.follow_up
-        causes, last = list(map(analysis.causes.level, analysis.causes.each)), self.times[-1]
+        causes, competing, last = analysis.causes.levels, analysis.causes.competing, self.times[-1]
         several, when = len(causes) > 1, analysis.time_level(last)
         n_periods = len(analysis.grid.ends)
-        competing = Note("competing_causes", causes=causes) if several else None
         periods = Note("hazard_periods", n=n_periods, several=n_periods > 1)
         had, lost = follow_up.had(None, last), follow_up.censored_before(last)
         # Each cause's risks; then at the last time the restricted mean, and its parts if several.
@@ -349,5 +348,5 @@ class SurvivalResult(RiskResult):
 
     def _hazards_were_sampled(self) -> bool:
         hazards = self._selection_by_role().query("nuisance != 'propensity'")
-        n_rows = np.count_nonzero(self._analysis.repeats[0].fold) or self.n_rows
+        n_rows = int(np.count_nonzero(self._analysis.repeats[0].fold)) or self.n_rows
         return used_covariates(hazards) and n_rows > most_fitted_rows(n_rows)
