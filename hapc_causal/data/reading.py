@@ -24,10 +24,10 @@ from hapc_causal.data.covariates import (
     find_sites,
     varies_within,
 )
-from hapc_causal.data.frames import Frame, Rows, require_room
+from hapc_causal.data.frames import Frame, Rows, locate, require_room
 from hapc_causal.data.labels import check_spellings
 from hapc_causal.data.notes import Note, Notes, listing
-from hapc_causal.data.study import Outcome, ReadingOptions, Study, locate, read_allow
+from hapc_causal.data.study import Outcome, ReadingOptions, Study, read_allow
 from hapc_causal.data.text import tidy_label
 from hapc_causal.data.trial import Trial, probability_columns, read_trial
 

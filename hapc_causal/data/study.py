@@ -283,36 +283,3 @@ def read_outcome(Y: Hashable, options: ReadingOptions, rows: Rows, notes: Notes)
     column = read_quantity(rows.of(Y), Y, notes)
     values, levels = code_outcome(column, options.outcome_reference, notes)
     return Outcome(Y, values, levels, {Y: values})
-
-
-def locate(frame: Frame, roles: dict[str, list[Any]], notes: Notes) -> dict[Hashable, int]:
-    """The position of each named column, once it is clear that none has two conflicting roles."""
-    positions: dict[Hashable, int] = {}
-    taken: dict[int, str] = {}
-    for option, names in roles.items():
-        for name in names:
-            position = frame.find(name, option, notes)
-            earlier = taken.get(position)
-            if earlier == option and option != "trial":
-                raise ValueError(
-                    f"{option} has the duplicate name {name!r}. List each column once."
-                )
-            if (earlier, option) == ("M", "W"):
-                raise ValueError(
-                    f"{name!r} is a mediator, so it cannot also be in W, which holds only what "
-                    "came before the treatment. Remove it from W. Its value from before the "
-                    "treatment, if that is another column, does belong in W."
-                )
-            if earlier in ("id", "period", "W") and option in ("period", "W", "L"):
-                raise ValueError(
-                    f"{name!r} is passed as both {earlier} and {option}. W holds what is fixed at "
-                    "entry, and L what varies. The period is always adjusted for."
-                )
-            if earlier in ("A", "Y", "time", "event"):
-                role = {"A": "treatment", "Y": "outcome"}.get(earlier, earlier)
-                raise ValueError(
-                    f"{name!r} is the {role}, so it cannot also be "
-                    + ("in W. Remove it from W." if option == "W" else f"passed as {option}.")
-                )
-            positions[name], taken[position] = position, option
-    return positions

@@ -12,9 +12,8 @@ from hapc_causal.causal import projection as spline
 from hapc_causal.causal.call import Call, Options, read_options
 from hapc_causal.causal.folds import assign_folds
 from hapc_causal.causal.weights import propensity_bounds, vanishing_bound
-from hapc_causal.data.frames import Frame
+from hapc_causal.data.frames import Frame, locate
 from hapc_causal.data.notes import Note, Notes
-from hapc_causal.data.reading import locate
 from hapc_causal.data.study import Study
 from hapc_causal.estimators.exposure.analysis import CurveAnalysis, ShiftAnalysis
 from hapc_causal.estimators.exposure.diagnostics import curve_cautions, shift_cautions

@@ -25,7 +25,7 @@ from hapc_causal.data.columns import (
     stored,
 )
 from hapc_causal.data.covariates import encode_covariates
-from hapc_causal.data.frames import Frame, Rows
+from hapc_causal.data.frames import Frame, Rows, locate
 from hapc_causal.data.labels import (
     CUT_INTO_LEVELS,
     as_categories,
@@ -35,7 +35,7 @@ from hapc_causal.data.labels import (
     read_event,
 )
 from hapc_causal.data.notes import Level, Notes, Refusal
-from hapc_causal.data.study import Outcome, ReadingOptions, Study, locate, read_outcome
+from hapc_causal.data.study import Outcome, ReadingOptions, Study, read_outcome
 from hapc_causal.data.text import find_level, level_key
 from hapc_causal.estimators.longitudinal.panel import (
     CENSORED,
