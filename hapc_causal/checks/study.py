@@ -38,7 +38,7 @@ def read_study(
     options: ReadingOptions,
     read_own: Callable[[Rows, Notes], AnyOutcome],
     code_arms: Callable[[Column, Any, Notes], Categories] = code_treatment,
-    select: Callable[[Rows, Column], object] | None = None,
+    select: Callable[[Rows, Column], None] | None = None,
 ) -> tuple[Study, AnyOutcome]:
     """`read_frame`, with every check that can be made before the fits."""
     notes = Notes()
@@ -54,7 +54,7 @@ def read_study(
             if isinstance(note, Refusal):
                 error.add_note(f"Also: {Wording()(note)}")
         raise
-    outcome.check(rows, study.columns, study, notes)
+    outcome.check(rows, study, notes)
     study = check_independence(study, rows, weights, notes)
     if study.trial is not None:
         check_randomisation(study, study.trial, notes)

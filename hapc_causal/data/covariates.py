@@ -46,11 +46,9 @@ def encode(columns: Sequence[Column], n_rows: int) -> FloatArray:
     return _matrix(columns, [stored(_in_order(column)) for column in columns], n_rows)
 
 
-def encode_covariates(
-    columns: list[Column], n_rows: int, notes: Notes
-) -> tuple[FloatArray, list[Column]]:
-    """A study's ``covariates`` and ``columns``, once their labels are checked."""
-    return encode([check_labels(column, notes) for column in columns], n_rows), columns
+def encode_covariates(columns: Sequence[Column], n_rows: int, notes: Notes) -> FloatArray:
+    """`encode`, for columns whose labels are still to be checked."""
+    return encode([check_labels(column, notes) for column in columns], n_rows)
 
 
 def encode_new(
@@ -99,7 +97,7 @@ def _in_order(column: Column) -> Column:
 
 def _matrix(columns: Sequence[Column], values: list[FloatArray], n_rows: int) -> FloatArray:
     """The encoding of some numbers or codes of each column."""
-    blocks = [np.empty((n_rows, 0))]
+    blocks: list[FloatArray] = [np.empty((n_rows, 0))]
     for width, own in zip(map(_width, columns), values, strict=True):
         if width > 1:
             own = np.where(np.isnan(own[:, None]), np.nan, own[:, None] == np.arange(width))

@@ -216,16 +216,16 @@ def locate(frame: Frame, roles: dict[str, list[Any]], notes: Notes) -> dict[Hash
 
 
 class Rows:
-    """The rows of the frame that are still in the study."""
+    """The rows of the frame that are still in the study, and the columns named in ``roles``."""
 
-    def __init__(self, frame: Frame, positions: dict[Hashable, int], notes: Notes) -> None:
-        self._frame, self._positions, self._notes = frame, positions, notes
+    def __init__(self, frame: Frame, roles: dict[str, list[Any]], notes: Notes) -> None:
+        self._frame, self.positions, self._notes = frame, locate(frame, roles, notes), notes
         self.kept: BoolArray = np.ones(len(frame.index), dtype=bool)
         self.dropped: list[tuple[Note, int]] = []
 
     def of_all(self, name: Hashable) -> pd.Series:
         """A column with the dropped rows too."""
-        return self._frame.column(self._positions[name])
+        return self._frame.column(self.positions[name])
 
     def of(self, name: Hashable) -> pd.Series:
         series = self.of_all(name)
@@ -235,7 +235,7 @@ class Rows:
         self, rows: IntArray, but: Collection[Hashable] = ()
     ) -> Iterator[tuple[Hashable, pd.Series]]:
         """These ``rows`` of every column of the frame, even those that the call does not name."""
-        skipped = {self._positions.get(name) for name in but}
+        skipped = {self.positions.get(name) for name in but}
         for position, name in enumerate(self._frame.names):
             if position not in skipped:
                 yield name, self._frame.column(position, rows)

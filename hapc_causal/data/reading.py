@@ -24,7 +24,7 @@ from hapc_causal.data.covariates import (
     find_sites,
     varies_within,
 )
-from hapc_causal.data.frames import Frame, Rows, locate, require_room
+from hapc_causal.data.frames import Frame, Rows, require_room
 from hapc_causal.data.labels import check_spellings
 from hapc_causal.data.notes import Note, Notes, listing
 from hapc_causal.data.study import Outcome, ReadingOptions, Study, read_allow
@@ -43,7 +43,7 @@ def read_frame(
     read_own: Callable[[Rows, Notes], AnyOutcome],
     code_arms: Callable[[Column, Any, Notes], Categories],
     notes: Notes,
-    select: Callable[[Rows, Column], object] | None = None,
+    select: Callable[[Rows, Column], None] | None = None,
 ) -> tuple[Study, AnyOutcome, Rows, FloatArray]:
     """The study; and for the checks, its outcome, its rows and their weights as given.
 
@@ -54,8 +54,7 @@ def read_frame(
     W, of_trial = frame.list_names(W), probability_columns(frame, options.trial)
     require_room(len(frame.index), len(W))
     roles = {"A": [A], **outcomes, "W": W, **options.roles, "trial": of_trial}
-    positions = locate(frame, roles, notes)
-    rows = Rows(frame, positions, notes)
+    rows = Rows(frame, roles, notes)
 
     # Each column is read on the rows that are left, so that a dropped row cannot matter.
     treatment = read_column(rows.of(A), A, notes)
@@ -101,7 +100,7 @@ def read_frame(
         weights_name=options.weights,
         strata_name=options.strata,
         column_names=tuple(frame.names),
-        positions=positions,
+        positions=rows.positions,
         trial=trial,
         allow=read_allow(options.allow),
     )
@@ -160,8 +159,7 @@ def read_sample(
     df: Any, weights: Hashable | None, cluster: Hashable | None, notes: Notes
 ) -> tuple[BoolArray, FloatArray, IntArray]:
     """Another sample's rows that have weight, their weights, and their clusters or positions."""
-    frame = Frame(df)
-    rows = Rows(frame, locate(frame, ReadingOptions(weights, cluster).roles, notes), notes)
+    rows = Rows(Frame(df), ReadingOptions(weights, cluster).roles, notes)
     values = _read_weights(rows, weights, notes)[rows.kept]
     units, _ = _read_units(rows, cluster, None, notes)
     return rows.kept, values, np.arange(len(values)) if units is None else units.codes

@@ -275,7 +275,7 @@ class Outcome:
     levels: tuple[Any, ...] | None
     responses: dict[Hashable, Any]
 
-    def check(self, rows: Rows, columns: list[Column], study: Study, notes: Notes) -> None:
+    def check(self, rows: Rows, study: Study, notes: Notes) -> None:
         """Add any notes that need the rest of the study."""
 
 

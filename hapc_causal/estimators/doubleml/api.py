@@ -183,7 +183,8 @@ def _as_study(
     clusters = [pd.factorize(data.data[one][rows])[0] for one in data.cluster_cols or []]
     columns = [column.take(rows) for column in (*given.columns, *others)]
     return Study(
-        *encode_covariates(columns, len(arm), Notes()),
+        covariates=encode_covariates(columns, len(arm), Notes()),
+        columns=columns,
         arm=arm,
         arm_levels=(tidy_label(values.min()), tidy_label(values.max())),
         outcome=outcome,

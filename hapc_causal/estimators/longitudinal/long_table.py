@@ -25,7 +25,7 @@ from hapc_causal.data.columns import (
     stored,
 )
 from hapc_causal.data.covariates import encode_covariates
-from hapc_causal.data.frames import Frame, Rows, locate
+from hapc_causal.data.frames import Frame, Rows
 from hapc_causal.data.labels import (
     CUT_INTO_LEVELS,
     as_categories,
@@ -178,10 +178,10 @@ class Columns:
 
 @dataclass(frozen=True)
 class _OutcomeOverTime(Outcome):
-    check_over_time: Callable[[list[Column], Study, Notes], None]
+    check_over_time: Callable[[Study, Notes], None]
 
-    def check(self, rows: Rows, columns: list[Column], study: Study, notes: Notes) -> None:
-        self.check_over_time(columns, study, notes)
+    def check(self, rows: Rows, study: Study, notes: Notes) -> None:
+        self.check_over_time(study, notes)
 
 
 class LongTable:
@@ -195,8 +195,7 @@ class LongTable:
         self.frame, self.names, self.options, self.notes = Frame(df), names, options, Notes()
         roles = {"A": [names.A], "event" if names.Y is None else "Y": [names.outcome]}
         roles |= {"id": [names.id], "period": [names.period], "W": names.W, "L": names.L}
-        self.positions = locate(self.frame, roles | options.roles, self.notes)
-        self.rows = Rows(self.frame, self.positions, self.notes)
+        self.rows = Rows(self.frame, roles | options.roles, self.notes)
         layout = read_layout(self.rows, names.id, names.period, names.A, self.notes)
 
         column = read_column(self.rows.of(names.A), names.A, self.notes)
@@ -283,8 +282,8 @@ class LongTable:
             n_carried,
             pd.Series(owners, self.frame.index.copy(deep=True)),
         )
-        in_frame = tuple(self.frame.names)
-        return replace(study, unit="person", column_names=in_frame, positions=self.positions), panel
+        in_frame, positions = tuple(self.frame.names), self.rows.positions
+        return replace(study, unit="person", column_names=in_frame, positions=positions), panel
 
     def source_rows(self, column: Column) -> IntArray:
         """The row that holds each person's latest value by each period, or -1."""
@@ -292,7 +291,7 @@ class LongTable:
         return np.where(latest < 0, -1, np.take_along_axis(self.layout.row, latest, axis=1))
 
     def add_varying(self, name: Hashable) -> None:
-        self.positions[name] = self.frame.find(name, "L", self.notes)
+        self.rows.positions[name] = self.frame.find(name, "L", self.notes)
         self.names = replace(self.names, L=[*self.names.L, name])
 
     def level(self, level: int) -> Level:
@@ -325,7 +324,7 @@ class LongTable:
         by_name: dict[Hashable, Any] = {names.A: treatment, names.outcome: ending}
         for column in columns:
             note_strays(column, self.notes)
-            encoded = encode_covariates([column], len(column.missing), self.notes)[0]
+            encoded = encode_covariates([column], len(column.missing), self.notes)
             source = self.source_rows(column)
             blocks.append(np.where(source[..., None] < 0, np.nan, encoded[source]))
             by_name[column.name] = blocks[-1] @ np.arange(1, encoded.shape[1] + 1)
@@ -346,7 +345,7 @@ class LongTable:
                 self.notes.warn("carried_forward", column=column.name, n=np.count_nonzero(age))
         return np.concatenate([*blocks, *ages.values()], axis=2), by_name, n_carried
 
-    def _check(self, L: list[Column], W: list[Column], study: Study, notes: Notes) -> None:
+    def _check(self, L: list[Column], study: Study, notes: Notes) -> None:
         """Give the general checks the rows of the periods. `read_study` sees only the people."""
         names, (treatment, ending, n_decisions) = self.names, self.follow_up
         treatment, ending, rows = (one[study.kept] for one in (treatment, ending, self.layout.row))
@@ -371,7 +370,7 @@ class LongTable:
         check_overlap([column.take(first) for column in L], first_treatment, study.cluster, notes)
         # Only events count, since a date of entry may rightly determine the period of censoring.
         event_period = np.where(ending.max(axis=1) > 0, ending.argmax(axis=1), np.nan)
-        check_restatement(W, Numbers(names.period, event_period), notes)
+        check_restatement(study.columns, Numbers(names.period, event_period), notes)
 
     def _outcome_by_row(self) -> Numbers:
         """``Y`` in every period, with codes in place of any labels."""

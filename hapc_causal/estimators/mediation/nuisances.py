@@ -41,7 +41,7 @@ def read_mediation(
         columns = [_read_mediator(name, rows, notes) for name in names]
         check_restatement(columns, Numbers(Y, outcome.values), notes, "mediator_restates_outcome")
         try:
-            encoded = encode_covariates(columns, len(outcome.values), notes)[0]
+            encoded = encode_covariates(columns, len(outcome.values), notes)
         except ValueError as error:
             raise ValueError(f"M is read as W is, with the same limits. {error}") from error
         responses = outcome.responses | {

@@ -101,17 +101,17 @@ def _begins_late(follow_up: FollowUp) -> bool:
 class _TimeToEvent(Outcome):
     follow_up: FollowUp
 
-    def check(self, rows: Rows, columns: list[Column], study: Study, notes: Notes) -> None:
+    def check(self, rows: Rows, study: Study, notes: Notes) -> None:
         follow_up = self.follow_up
         if sign := _sign_of_intervals(rows, follow_up, study):
             column = sign.fields.get("column", follow_up.time_name)
             notes.refuse("start_stop_rows", sign=sign, column=column)
         if follow_up.delayed:
             entry = Numbers(follow_up.entry_name, follow_up.entry.clip(follow_up.start))
-            check_restatement(columns, entry, notes, "restated_entry")
+            check_restatement(study.columns, entry, notes, "restated_entry")
         # Censoring times are left out, since a date of entry may rightly determine them.
         event_times = np.where(follow_up.had(None), follow_up.time, np.nan)
-        check_restatement(columns, Numbers(follow_up.time_name, event_times), notes)
+        check_restatement(study.columns, Numbers(follow_up.time_name, event_times), notes)
 
 
 def prepare_survival_study(
