@@ -194,11 +194,10 @@ class Analysis(ABC):
 
     def selection(self) -> pd.DataFrame:
         """The record of the fits: a row for each nuisance, repeat, fold and member."""
-        tables = [fits.selection.assign(repeat=k) for k, fits in enumerate(self.repeats)]
-        table = pd.concat(tables, ignore_index=True)
+        table = pd.concat(fits.selection.assign(repeat=k) for k, fits in enumerate(self.repeats))
         if self.study.trial is not None:
-            table = table[table["nuisance"] != "propensity"].reset_index(drop=True)
-        return table[["nuisance", "repeat", *table.columns.drop(["nuisance", "repeat"])]]
+            table = table[table["nuisance"] != "propensity"]
+        return table.set_index(["nuisance", "repeat"]).reset_index()
 
     def settings(self) -> dict[str, Any]:
         """What the analyses of imputed data sets must share, by its name in a message."""
@@ -267,11 +266,7 @@ class ArmAnalysis(Analysis):
         return np.mean([fits.propensity for fits in self.repeats], axis=0)
 
     def probabilities(self) -> list[FloatArray]:
-        """In each repeat, each row's probability of being in each arm and having an outcome."""
-        return [
-            fits.propensity if fits.observed is None else fits.propensity * fits.observed
-            for fits in self.repeats
-        ]
+        return [fits.probability for fits in self.repeats]
 
     def overlap(self) -> pd.DataFrame:
         """For each arm, the share of rows below its bound, and its size once weighted."""

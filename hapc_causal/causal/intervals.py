@@ -53,11 +53,11 @@ def with_study_outcomes(
     mean: InfluenceEstimate, study: Study, weights: FloatArray
 ) -> InfluenceEstimate:
     """As `with_outcomes`. A continuous outcome needs exact limits only if it is constant here."""
-    y, own = study.outcome, study.outcome[weights != 0]
+    own = study.outcome[weights != 0]
     if study.binary_outcome:
-        return with_outcomes(mean, y, weights)
+        return with_outcomes(mean, study.outcome, weights)
     if (own == own[:1]).all():
-        return with_outcomes(mean, y, weights, (float(np.nanmin(y)), float(np.nanmax(y))))
+        return with_outcomes(mean, study.outcome, weights, study.outcome_range)
     return mean
 
 
@@ -296,12 +296,10 @@ class Inferred:
         """As the user sees it."""
         shown, lower, upper = self._as_shown([self.value, *self.limits(self.level)])
         p_value = float(2 * stdtr(self._tail_df, -self._statistic()))
-        fields = shown, self.error, (lower, upper), p_value
+        own = Estimate(shown, self.error, (lower, upper), p_value, is_ratio=self.scale == "log")
         if self.missing_information is None:
-            return Estimate(*fields, is_ratio=self.scale == "log")
-        return PooledEstimate(
-            *fields, self.df, self.missing_information, is_ratio=self.scale == "log"
-        )
+            return own
+        return PooledEstimate(**vars(own), df=self.df, missing_information=self.missing_information)
 
     @cached_property
     def exact_weight(self) -> float:

@@ -117,6 +117,11 @@ class InitialFits(Fits):
     propensity: FloatArray
     observed: FloatArray | None
 
+    @property
+    def probability(self) -> FloatArray:
+        """Each row's probability of being in each arm and having an outcome."""
+        return self.propensity if self.observed is None else self.propensity * self.observed
+
     def by_nuisance(self) -> dict[str, FloatArray]:
         fits = {"outcome": self.outcome, "propensity": self.propensity}
         return fits if self.observed is None else fits | {"observation": self.observed}

@@ -231,8 +231,7 @@ def _is_noisy(
 
     If they are right, both the ``shortfall`` and the score of their calibration slope average zero.
     """
-    study = analysis.study
-    chances = fits.propensity if fits.observed is None else fits.propensity * fits.observed
+    study, chances = analysis.study, fits.probability
     score = np.zeros(len(study.arm))
     for arm in key.arms:
         log_odds = logit(chances[:, arm].clip(1e-6, 1 - 1e-6))

@@ -93,8 +93,8 @@ def flow_table(summary: WriteUp) -> Table:
     table = [["", "All", *(wording(study.level(arm), "brief") for arm in study.arms)]]
     table += [[step, wording.count(n_rows), *[""] * len(study.arms)] for step, n_rows in before]
     after = [(wording(note), rows) for note, rows in summary.details.flow]
-    everyone = np.ones(len(study.arm), dtype=bool)
-    for step, rows in [("Analysed", everyone), *(after or [("With an outcome", study.observed)])]:
+    after = after or [("With an outcome", study.observed)]
+    for step, rows in [("Analysed", study.everyone), *after]:
         counts = np.bincount(study.arm, rows)
         table.append([step, *map(wording.count, [counts.sum(), *counts])])
     return table if study.arms[1:] else [row[:2] for row in table]

@@ -234,12 +234,8 @@ class EffectCurve(Printed):
 
 def _name_sides(false: pd.Series, true: pd.Series, column: Hashable, summary: Summary) -> list[str]:
     """Names for the rows that fail and that meet a condition, from the covariate's values."""
-    if (
-        false.empty
-        or true.empty
-        or false.isin(true).any()
-        or column in summary.study.date_covariates
-    ):
+    are_apart = len(false) and len(true) and not false.isin(true).any()
+    if not are_apart or column in summary.study.date_covariates:
         return _UNNAMED_SIDES
     if false.dtype.kind != "f" or false.nunique() == true.nunique() == 1:
         sides = (own.drop_duplicates().sort_values() for own in (false, true))
