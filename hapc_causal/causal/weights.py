@@ -90,7 +90,7 @@ def membership(study: Study, fits: InitialFits, among: Population) -> FloatArray
 
 def effective_size(weights: FloatArray) -> float:
     """Kish's number of equally weighted rows that would be as informative."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+    return float(weights.sum() ** 2 / (weights @ weights or 1.0))
 
 
 def _overlap_weights(propensity: FloatArray) -> FloatArray:

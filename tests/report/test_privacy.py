@@ -194,6 +194,7 @@ def test_one_rows_value_does_not_follow_from_a_mean_or_a_spread(kind):
 
 
 @pytest.mark.parametrize("kind", ["continuous", "survival", "longitudinal", "shift", "mediation"])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
 def test_a_row_with_most_of_the_weight_does_not_stand_for_its_arm(kind):
     df = cohort().dropna().assign(w=1.0)
     df[["x", "y"]] = 500 + 20 * df[["x", "y"]]
