@@ -261,7 +261,8 @@ def risk_curves(
     The points are joined by ``steps``, or else by straight lines. The last goes on to the end of
     the axis, since a step's band would otherwise have no width.
     """
-    step, style = ("post", "steps-post") if steps else (None, "default")
+    step: Any = "post" if steps else None
+    style = "steps-post" if steps else "default"
     x, handles = np.append(x, ax.get_xlim()[1]), list[Any]()
     # The reference has no difference, so those start at the second arm's colour.
     for arm, (_, lines) in enumerate(curves, 1 if differences else 0):
