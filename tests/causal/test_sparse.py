@@ -115,6 +115,17 @@ def test_before_the_first_event_a_restricted_mean_may_be_short_of_the_time():
     assert_allclose(result.risk(0.5).ci, combined(0, 40, 0, 60))
 
 
+def test_censoring_at_the_very_end_hardly_widens_a_restricted_mean():
+    time = np.r_[np.linspace(0.05, 0.9, 60), np.full(140, 2.0)]
+    df = pd.DataFrame({"a": np.arange(200) % 2, "t": time, "e": time < 1})
+    censored = df.assign(t=df["t"].mask(df.index >= 80, 0.95))
+    followed, lost = (
+        survival_tmle(one, "a", "t", "e", [], times=1, n_folds=1).rmst(1) for one in (df, censored)
+    )
+    assert lost.estimate == pytest.approx(followed.estimate)
+    assert_allclose(lost.ci, followed.ci, rtol=0.05)
+
+
 def test_no_events_in_clusters_count_as_none_in_so_many_rows():
     df = table(0, 200, 0, 200)
     assert_allclose(fit(df.assign(c=df.index // 10), cluster="c")["EY1"].ci, exact(0, 20))

@@ -72,7 +72,8 @@ class ArmAtTime:
     """One arm's targeted risks and times lost, up to one time.
 
     Every row of the study has its G then, in ``p_uncensored``, and its sampling weight over g G, in
-    ``ip_weights``. That is 0 outside the arm, and for a row that was censored earlier.
+    ``ip_weights``. That is 0 outside the arm, and for a row that was censored earlier. A time
+    lost is an integral of risks, so its ``area_weights`` are the integral of those weights.
     """
 
     risks: Cumulative
@@ -80,6 +81,7 @@ class ArmAtTime:
     arm: Arm
     p_uncensored: FloatArray
     ip_weights: FloatArray
+    area_weights: FloatArray
 
     def estimate(self, cause: int | None, *, area: bool) -> InfluenceEstimate:
         """The risk of a cause (``None``: of any), or with ``area`` the time lost to it."""
@@ -104,7 +106,8 @@ def targeted_curves(arm: Arm, times: Iterable[float]) -> Iterator[ArmAtTime]:
     steps = _target(arm)
     step = next(steps)
     # The totals up to `start`, which is where the period of `step` begins.
-    start, ip_weights = 0.0, np.zeros(len(arm.weights))
+    start = arm.follow_up.start
+    ip_weights, area_weights = np.zeros((2, len(arm.weights)))
     risks = lost = step.increment(0 * step.period.times)
 
     def up_to(time: float) -> tuple[Cumulative, Cumulative]:
@@ -119,9 +122,13 @@ def targeted_curves(arm: Arm, times: Iterable[float]) -> Iterator[ArmAtTime]:
             if time <= period.end or (following := next(steps, None)) is None:
                 break
             risks, lost = up_to(period.end)
+            at_end = ip_weights.copy()
+            at_end[period.rows] = period.weights_at(period.end)
+            area_weights += at_end * (period.end - start)
             start, step = period.end, following
         p_uncensored = period.at_start * period.staying(time)
-        yield ArmAtTime(*up_to(time), arm, p_uncensored, ip_weights.copy())
+        to_time = area_weights + ip_weights * (time - start)
+        yield ArmAtTime(*up_to(time), arm, p_uncensored, ip_weights.copy(), to_time)
 
 
 @dataclass(frozen=True)
@@ -431,11 +438,12 @@ class SurvivalAnalysis(ArmAnalysis, OverTime):
     def _mean(self, at: Horizon, curves: ArmAtTime) -> InfluenceEstimate:
         ending = None if at.cause is None else self.follow_up.order[at.cause]
         mean = curves.estimate(ending, area=at.kind != "risk")
+        if at.kind == "risk":
+            return with_outcomes(mean, self._outcomes(at), curves.ip_weights)
         length = at.time - self.follow_up.start
         if at.kind == "rmst":
             mean = mean.delta_method(length - mean.value, -1.0)
-        span = 0.0, 1.0 if at.kind == "risk" else length
-        return with_outcomes(mean, self._outcomes(at), curves.ip_weights, span)
+        return with_outcomes(mean, self._outcomes(at), curves.area_weights, (0.0, length))
 
     def _curves(
         self, arm: int, times: Sequence[float], rows: BoolArray | None = None
