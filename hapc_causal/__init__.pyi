@@ -18,7 +18,7 @@ from .estimators.survival.result import SurvivalResult as SurvivalResult
 from .hal.kernels import ha_kernel as ha_kernel
 from .learners.ensembles import PCHALibraryClassifier as PCHALibraryClassifier
 from .learners.ensembles import PCHALibraryRegressor as PCHALibraryRegressor
-from .learners.ensembles import select_interaction_order as select_interaction_order
+from .learners.order import select_interaction_order as select_interaction_order
 from .learners.pcha import PCHAGradientRegressor as PCHAGradientRegressor
 from .learners.pcha import PCHALClassifier as PCHALClassifier
 from .learners.pcha import PCHALRegressor as PCHALRegressor

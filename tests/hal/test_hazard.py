@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
 
-from hapc_causal.hal.logistic import FREE, HazardRegression, fit_hazard
+from hapc_causal.hal.hazard import FREE, HazardRegression, fit_hazard
 
 N_PERIODS = 6
 

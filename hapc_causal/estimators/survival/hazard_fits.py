@@ -29,13 +29,13 @@ from hapc_causal.hal.basis import BasisCache, BasisSpec, leading_rank
 from hapc_causal.hal.extensions.groups import indicators
 from hapc_causal.hal.extensions.knot_terms import Terms, standardise
 from hapc_causal.hal.extensions.knots import choose_terms
-from hapc_causal.hal.library import candidate_orders, stops_at_order
-from hapc_causal.hal.logistic import (
+from hapc_causal.hal.hazard import (
     FREE,
     HazardRegression,
     fit_hazard,
     time_coefficients,
 )
+from hapc_causal.hal.library import candidate_orders, stops_at_order
 from hapc_causal.hal.members import MemberRecord, member_table
 from hapc_causal.hal.nuisance_fitter import NuisanceFitter
 from hapc_causal.hal.regression import first_minimum
