@@ -1,9 +1,8 @@
 """Every constant that can move an estimator's default fit, with its reason.
 
 Tolerances, grids of penalties and limits on iterations stay with their solvers: they decide how
-closely an optimum is found, and not which one. The last two extensions here are off by default in
-the estimators, and their minor thresholds are in their own modules. `benchmarks.ablation` measures
-what each extension gains.
+closely an optimum is found, and not which one. The last two extensions here have further
+thresholds in their own modules. `benchmarks.ablation` measures what each extension gains.
 """
 
 # Cross-fitting

@@ -27,7 +27,7 @@ from hapc_causal.estimators.point.transport import outside_support
 from hapc_causal.hal.spec import check_choice, is_count
 from hapc_causal.report import plots
 from hapc_causal.report.estimates import Estimates
-from hapc_causal.report.summary import Summary
+from hapc_causal.report.summary import POOLING, Summary
 from hapc_causal.report.tables import (
     Page,
     Printed,
@@ -327,5 +327,7 @@ class TransportedEffects(Estimates):
         assumed = "W holds every modifier of the effect that differs between the two populations."
         warnings = [("Warning", text) for text in self._caution_texts()]
         title = f"{summary.headline(estimands[0])}, in the target population"
-        facts = [*warnings, ("Assumption", assumed), *summary.pooling_fact()]
+        facts = [*warnings, ("Assumption", assumed)]
+        if summary.pooled:
+            facts.append(("Pooling", f"{POOLING}."))
         return Page(title, sizes, [table], facts)
