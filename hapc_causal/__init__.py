@@ -4,7 +4,7 @@ from typing import Any
 
 import lazy_loader
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 # The stub lists the public names. Each is imported on first use, so this loads nothing heavy.
 _load, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
