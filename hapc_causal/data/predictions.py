@@ -137,7 +137,8 @@ def on_study_rows(study: Study, values: Any, option: str) -> pd.Series:
                 f"{option} must have one value for each of the {len(study.kept):,} rows of df, but "
                 f"has shape {np.shape(values)}."
             )
-        return pd.Series(values).iloc[study.kept].reset_index(drop=True)
+        # pandas 2 cannot take rows from a Series of big-endian numbers, but can from its array.
+        return pd.Series(pd.Series(values).array[study.kept])
     values, labels = without_views(values), study.index
     if len(values) == len(study.kept) and values.index[study.kept].equals(labels):
         values = values[study.kept]
