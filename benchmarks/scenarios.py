@@ -278,7 +278,7 @@ def targeted_selection(n: int, rng: np.random.Generator) -> Population:
     return Population(W, g1, q0, q0 + 0.5 + 0.5 * (W[:, 2] * W[:, 7] + W[:, 8] - W[:, 9]))
 
 
-# These played no part in choosing any default.
+# Keep these out of the choice of defaults. So far only ripple and guideline have been looked at.
 SET_ASIDE: list[Scenario] = [ripple, clinic, guideline, impedance]
 ORDINARY: list[Scenario] = [
     kang_schafer,
